@@ -1,0 +1,62 @@
+import { FsError } from '../../core/errors.js';
+
+/** Where a blob is. A key is unique in the cluster; it is chosen before the write, and the volume by the write. */
+export interface BlobId {
+  readonly volume: number;
+  readonly key: number;
+  readonly cookie: number;
+}
+
+export interface NewBlob {
+  readonly key: number;
+  readonly cookie: number;
+  readonly data: Buffer;
+}
+
+export interface WriteOptions {
+  /** Three digits, as in `010`. Empty or absent means the cluster's default. */
+  readonly replication?: string;
+}
+
+/** In bytes that users can store, so after replication. */
+export interface Capacity {
+  readonly totalBytes: number;
+  readonly freeBytes: number;
+}
+
+/** The volume answered, and does not hold the blob. The reader's extents may be out of date. */
+export class BlobMissingError extends FsError {
+  constructor(id: BlobId) {
+    super('EIO', `volume ${id.volume} holds no blob with key ${id.key}`);
+  }
+}
+
+/**
+ * Immutable blobs. Through an outage every call waits and retries, then fails with EIO. Calls made in one turn of the
+ * event loop share frames, so callers need not batch.
+ */
+export interface BlobStore {
+  /**
+   * Resolves with the volume that took the blob, once it is on the disk of every replica. Fails with ENOSPC when the
+   * cluster is full. `data` is not touched after the call settles. Writing the same blob again is harmless, but may
+   * leave a copy in another volume, which {@link list} finds.
+   */
+  write(blob: NewBlob, options?: WriteOptions): Promise<number>;
+
+  /** Fills `into` with verified bytes from `offset` of the blob. `into` is not touched after the call settles. */
+  read(id: BlobId, offset: number, into: Buffer): Promise<void>;
+
+  /** Durable when it resolves. A blob that is already gone is no error. */
+  delete(ids: readonly BlobId[]): Promise<void>;
+
+  /** Every stored blob with `firstKey <= key < endKey`. Fails rather than leave out a volume that is away. */
+  list(firstKey: number, endKey: number): Promise<BlobId[]>;
+
+  /** The first of `count` consecutive keys that are never handed out again. */
+  assignKeys(count: number): Promise<number>;
+
+  capacity(): Promise<Capacity>;
+
+  /** Fails the calls in flight with EIO, and frees the connections. */
+  close(): void;
+}

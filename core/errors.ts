@@ -1,0 +1,40 @@
+import { constants } from 'node:os';
+
+const ERRNO = { ...constants.errno, ENOKEY: 126 };
+
+export type ErrorCode = keyof typeof ERRNO;
+
+/** A failure that reaches the application as an errno. The message names the cause, for logs and gateways. */
+export class FsError extends Error {
+  constructor(
+    readonly code: ErrorCode,
+    message: string = code,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+
+  get errno(): number {
+    return ERRNO[this.code];
+  }
+}
+
+/** A mistake or a state that the operator can mend. Commands print its message as one line, with no stack. */
+export class OperatorError extends Error {}
+
+export function isErrorCode(text: string): text is ErrorCode {
+  return Object.hasOwn(ERRNO, text);
+}
+
+/** Whether `error` is an {@link FsError} or a Node system error with one of these codes. */
+export function hasCode(error: unknown, ...codes: ErrorCode[]): boolean {
+  return error instanceof Error && 'code' in error && codes.includes(error.code as ErrorCode);
+}
+
+export function toError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(String(thrown));
+}
+
+export function messageOf(thrown: unknown): string {
+  return toError(thrown).message;
+}
