@@ -1,0 +1,100 @@
+import {
+  credentials,
+  InterceptingCall,
+  Metadata,
+  status,
+  type CallOptions,
+  type ChannelCredentials,
+  type Client,
+  type ClientOptions,
+  type Interceptor,
+  type ServiceError,
+} from '@grpc/grpc-js';
+import { FsError, isErrorCode, OperatorError, toError } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+import { grpcAddressOf } from './address.js';
+import { mintToken } from './token.js';
+
+/** The largest gRPC message, in either direction. */
+export const MAX_MESSAGE_BYTES = 64 * MiB;
+
+/** The trailer that carries the code of an {@link FsError}, or {@link OPERATOR_ERROR}, across a call. */
+export const ERROR_TRAILER = 'sfs-error';
+export const OPERATOR_ERROR = 'operator';
+
+/** What both ends of a connection agree on. A peer that is silent for 15 s is taken for dead. */
+export const CHANNEL_OPTIONS = {
+  'grpc.max_receive_message_length': MAX_MESSAGE_BYTES,
+  'grpc.max_send_message_length': MAX_MESSAGE_BYTES,
+  'grpc.keepalive_time_ms': 5000,
+  'grpc.keepalive_timeout_ms': 10_000,
+  'grpc.enable_channelz': 0,
+  'grpc-node.flow_control_window': 4 * MiB,
+} as const;
+
+type ClientClass<C> = new (address: string, credentials: ChannelCredentials, options?: Partial<ClientOptions>) => C;
+
+export type UnaryMethod<Request, Response> = (
+  request: Request,
+  metadata: Metadata,
+  options: Partial<CallOptions>,
+  callback: (error: ServiceError | null, response: Response) => void,
+) => unknown;
+
+function authenticate(secret: string): Interceptor {
+  return (options, nextCall) =>
+    new InterceptingCall(nextCall(options), {
+      start(metadata, listener, next) {
+        metadata.set('authorization', `Bearer ${mintToken(secret)}`);
+        next(metadata, listener);
+      },
+    });
+}
+
+/** A client of a generated service at `host:httpPort`. It connects on first use, and again after any loss. */
+export function createRpcClient<C extends Client>(Service: ClientClass<C>, address: string, secret: string): C {
+  return new Service(`dns:${grpcAddressOf(address)}`, credentials.createInsecure(), {
+    ...CHANNEL_OPTIONS,
+    'grpc.initial_reconnect_backoff_ms': 50,
+    'grpc.max_reconnect_backoff_ms': 500,
+    'grpc.enable_http_proxy': 0,
+    'grpc.service_config_disable_resolution': 1,
+    // Callers know which calls are safe to repeat, and a retry buffer would hold a copy of every message.
+    'grpc.enable_retries': 0,
+    'grpc.use_local_subchannel_pool': 1,
+    interceptors: [authenticate(secret)],
+  });
+}
+
+/** Makes one call, as in `callUnary(client.lookup.bind(client), request, 5000)`. Rejects as {@link fromRpcError} says. */
+export function callUnary<Request, Response>(
+  method: UnaryMethod<Request, Response>,
+  request: Request,
+  timeoutMs: number,
+): Promise<Response> {
+  return new Promise((resolve, reject) => {
+    method(request, new Metadata(), { deadline: Date.now() + timeoutMs }, (error, response) => {
+      if (error) reject(fromRpcError(error));
+      else resolve(response);
+    });
+  });
+}
+
+/** The server was not reached, or gave no verdict. The call may or may not have taken effect. */
+export class UnavailableError extends Error {}
+
+/** The server does not accept this client's token. */
+export class RefusedError extends OperatorError {}
+
+const UNAVAILABLE_STATUSES = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED, status.INTERNAL];
+
+/** The FsError or OperatorError that the handler threw, a RefusedError, an UnavailableError, or else the error itself. */
+export function fromRpcError(thrown: unknown): Error {
+  const error: Error & Partial<ServiceError> = toError(thrown);
+  if (error.code === undefined || error.details === undefined) return error;
+  const kind = String(error.metadata?.get(ERROR_TRAILER)[0]);
+  if (isErrorCode(kind)) return new FsError(kind, error.details);
+  if (kind === OPERATOR_ERROR) return new OperatorError(error.details);
+  if (error.code === status.UNAUTHENTICATED) return new RefusedError(error.details);
+  return UNAVAILABLE_STATUSES.includes(error.code) ? new UnavailableError(error.details, { cause: error }) : error;
+}

@@ -1,0 +1,121 @@
+/** The two ports that every role serves: HTTP at its address, and gRPC 10000 above. */
+import { randomInt } from 'node:crypto';
+import * as http from 'node:http';
+import * as net from 'node:net';
+import { Server, ServerCredentials, type ServiceDefinition, type UntypedServiceImplementation } from '@grpc/grpc-js';
+import { Gauge, Registry } from 'prom-client';
+import { formatAddress, GRPC_PORT_OFFSET, MAX_HTTP_PORT } from '../../client/rpc/address.js';
+import { CHANNEL_OPTIONS } from '../../client/rpc/rpc-client.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { listen, PortInUseError, stopListening } from './listen.js';
+import { requireToken } from './rpc-handlers.js';
+
+/** Both ports of a picked pair lie below the kernel's range for outgoing connections, which starts at 32768. */
+const PICKED_PORTS = { first: 12_000, end: 22_000, attempts: 50 };
+const MAX_CALLS_PER_CONNECTION = 1024;
+
+export interface RoleServerOptions {
+  /** As in `master`, for messages. */
+  readonly role: string;
+  readonly host: string;
+  /** The HTTP port. 0 picks a free pair. */
+  readonly port: number;
+  readonly secret: string;
+  readonly log: Logger;
+  readonly services: readonly { definition: ServiceDefinition; implementation: UntypedServiceImplementation }[];
+  /** The role's own metrics. Those of the process are added to it. */
+  readonly metrics?: Registry;
+  /** Takes every HTTP request but /healthz and /metrics, and authenticates it itself. */
+  readonly handleRequest?: (request: http.IncomingMessage, response: http.ServerResponse) => void | Promise<void>;
+}
+
+export interface RunningServer {
+  /** `host:httpPort` */
+  readonly address: string;
+  /** Ends the calls in flight and frees the ports. */
+  stop(): Promise<void>;
+}
+
+export async function startRoleServer(options: RoleServerOptions): Promise<RunningServer> {
+  const rpc = new Server({
+    ...CHANNEL_OPTIONS,
+    'grpc.max_concurrent_streams': MAX_CALLS_PER_CONNECTION,
+    interceptors: [requireToken(options.secret)],
+  });
+  for (const { definition, implementation } of options.services) rpc.addService(definition, implementation);
+  // Listening ourselves gives system errors with codes, where grpc-js gives prose and prints it as well.
+  const injector = rpc.createConnectionInjector(ServerCredentials.createInsecure());
+  const rpcSockets = new Set<net.Socket>();
+  const rpcListener = net.createServer({ noDelay: true }, (socket) => {
+    rpcSockets.add(socket.once('close', () => rpcSockets.delete(socket)));
+    injector.injectConnection(socket);
+  });
+  const web = createHttpServer(options);
+  const port = await listenOnPair(web, rpcListener, options);
+  return {
+    address: formatAddress(options.host, port),
+    async stop() {
+      const stopped = Promise.all([stopListening(web), stopListening(rpcListener)]);
+      web.closeAllConnections();
+      rpc.forceShutdown();
+      for (const socket of rpcSockets) socket.destroy();
+      await stopped;
+    },
+  };
+}
+
+async function listenOnPair(web: net.Server, rpc: net.Server, options: RoleServerOptions): Promise<number> {
+  const { role, host } = options;
+  if (!Number.isInteger(options.port) || options.port < 0 || options.port > MAX_HTTP_PORT) {
+    throw new OperatorError(`the ${role}'s port must be at most ${MAX_HTTP_PORT}, as gRPC takes the port 10000 above`);
+  }
+  for (let attempt = 1; ; attempt++) {
+    const port = options.port || randomInt(PICKED_PORTS.first, PICKED_PORTS.end);
+    try {
+      await listen(web, host, port, `the ${role}`);
+      await listen(rpc, host, port + GRPC_PORT_OFFSET, `the ${role}'s gRPC (its port + ${GRPC_PORT_OFFSET})`);
+      return port;
+    } catch (error) {
+      await stopListening(web);
+      if (options.port !== 0 || !(error instanceof PortInUseError) || attempt === PICKED_PORTS.attempts) throw error;
+    }
+  }
+}
+
+function createHttpServer({ log, handleRequest, metrics = new Registry() }: RoleServerOptions): http.Server {
+  addProcessMetrics(metrics);
+  async function route(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
+    const path = request.url?.split('?', 1)[0];
+    if (path === '/healthz') reply(response, 200, 'ok\n');
+    else if (path === '/metrics') reply(response, 200, await metrics.metrics(), metrics.contentType);
+    else if (handleRequest) await handleRequest(request, response);
+    else reply(response, 404, 'not found\n');
+  }
+  return http.createServer((request, response) => {
+    route(request, response).catch((error: unknown) => {
+      log.error({ err: error }, 'an HTTP request failed');
+      if (response.headersSent) response.destroy();
+      else reply(response, 500, 'internal error\n');
+    });
+  });
+}
+
+function reply(response: http.ServerResponse, status: number, body: string, type = 'text/plain; charset=utf-8'): void {
+  response.writeHead(status, { 'content-type': type }).end(body);
+}
+
+/** A gauge that is read at each scrape. */
+export function addGauge(metrics: Registry, name: string, help: string, read: () => number): void {
+  const gauge: Gauge = new Gauge({ name, help, registers: [metrics], collect: () => gauge.set(read()) });
+}
+
+/** prom-client's default set samples the event loop a hundred times a second, and cannot be stopped. */
+function addProcessMetrics(metrics: Registry): void {
+  addGauge(metrics, 'process_resident_memory_bytes', 'Resident memory', () => process.memoryUsage.rss());
+  addGauge(metrics, 'process_start_time_seconds', 'Start of the process', () => performance.timeOrigin / 1000);
+  addGauge(metrics, 'process_cpu_seconds', 'User and system CPU time used', () => {
+    const { user, system } = process.cpuUsage();
+    return (user + system) / 1e6;
+  });
+}

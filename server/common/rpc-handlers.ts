@@ -1,0 +1,57 @@
+/** No call reaches a handler without a valid token, and whatever a handler throws ends that call alone. */
+import {
+  Metadata,
+  ServerInterceptingCall,
+  status,
+  type handleUnaryCall,
+  type ServerInterceptor,
+  type ServerUnaryCall,
+  type StatusObject,
+} from '@grpc/grpc-js';
+import { ERROR_TRAILER, OPERATOR_ERROR, UnavailableError } from '../../client/rpc/rpc-client.js';
+import { checkToken, describeRefusal } from '../../client/rpc/token.js';
+import { FsError, messageOf, OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+
+/** The status from which the client's `fromRpcError` rebuilds the error. End a stream with `emit('error', status)`. */
+export function toRpcStatus(thrown: unknown): StatusObject {
+  const metadata = new Metadata();
+  const details = messageOf(thrown);
+  if (thrown instanceof FsError || thrown instanceof OperatorError) {
+    metadata.set(ERROR_TRAILER, thrown instanceof FsError ? thrown.code : OPERATOR_ERROR);
+    return { code: status.FAILED_PRECONDITION, details, metadata };
+  }
+  return { code: thrown instanceof UnavailableError ? status.UNAVAILABLE : status.UNKNOWN, details, metadata };
+}
+
+/** Makes a unary handler of a plain or async function. Throw UnavailableError to have the caller try again. */
+export function unary<Request, Response>(
+  log: Logger,
+  handle: (request: Request, call: ServerUnaryCall<Request, Response>) => Response | Promise<Response>,
+): handleUnaryCall<Request, Response> {
+  return (call, respond) => {
+    new Promise<Response>((resolve) => resolve(handle(call.request, call))).then(
+      (response) => respond(null, response),
+      (error: unknown) => {
+        const failure = toRpcStatus(error);
+        if (failure.code === status.UNKNOWN) log.error({ err: error, method: call.getPath() }, 'a call failed');
+        respond(failure);
+      },
+    );
+  };
+}
+
+/** Refuses a call at its headers, before any of its messages is read. */
+export function requireToken(secret: string): ServerInterceptor {
+  return (_method, call) =>
+    new ServerInterceptingCall(call, {
+      start: (begin) =>
+        begin({
+          onReceiveMetadata(metadata, next) {
+            const verdict = checkToken(secret, String(metadata.get('authorization')[0]).replace(/^Bearer /, ''));
+            if (verdict === 'valid') next(metadata);
+            else call.sendStatus({ code: status.UNAUTHENTICATED, details: describeRefusal(verdict) });
+          },
+        }),
+    });
+}
