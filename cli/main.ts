@@ -1,0 +1,29 @@
+#!/usr/bin/env node
+// The sfs command. Exit status: 0, 1 for a failure or a finding, 2 for bad usage.
+
+import { Command, CommanderError } from 'commander';
+import { oneLine, reportFailure } from './lifecycle.js';
+
+/** Only the command that runs is loaded, so that it starts quickly. */
+const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {};
+
+async function buildProgram(wanted: string | undefined): Promise<Command> {
+  const program = new Command('sfs')
+    .description('A shared POSIX file system. To begin: sfs mount /mnt/data')
+    .configureOutput({ outputError: (text, write) => write(`sfs: ${oneLine(text.replace(/^error: /, ''))}\n`) })
+    .exitOverride();
+  const all = Object.entries(COMMANDS);
+  const named = all.filter(([name]) => name === wanted);
+  for (const [name, load] of named.length > 0 ? named : all) (await load()).define(program.command(name));
+  return program;
+}
+
+try {
+  const program = await buildProgram(process.argv[2]);
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2;
+  else await reportFailure(error);
+}
+// A timer or a socket that a role left behind must not keep a finished command alive.
+process.stdout.write('', () => process.exit());
