@@ -4,12 +4,37 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 
+export interface MountOutcome {
+  /** The open /dev/fuse, if the mount succeeded. */
+  readonly fd?: number;
+  /** Why a system call failed, or 0. */
+  readonly errno: number;
+  /** What fusermount3 printed. */
+  readonly complaint: string;
+}
+
+/** The open /dev/fuse of one mount. It starts paused, and keeps the process alive while it receives. */
+export interface FuseChannel {
+  /** Sets where in the inbox the following requests are put. Undefined pauses. */
+  receiveAt(offset: number | undefined): void;
+  /** Answers a request with the first `length` bytes of `body`. Returns the errno of the attempt, or 0. */
+  reply(id: number, errno: number, body: Uint8Array, length: number): number;
+  /** Sends a whole message from another thread. Resolves with the errno of the attempt, or 0. */
+  notify(message: Uint8Array): Promise<number>;
+  /** Ends the connection. Answer every request first: an invalidation may be waiting behind one. */
+  close(): void;
+}
+
 interface Addon {
   crc32c: (data: Uint8Array, seed?: number) => number;
   crc32cBlocks: (data: Uint8Array, blockBytes: number, sums: Uint8Array) => void;
   findBadBlock: (data: Uint8Array, blockBytes: number, sums: Uint8Array) => number;
   crc64nvme: (data: Uint8Array, seed?: bigint) => bigint;
   tryLock: (fd: number) => boolean;
+  mountDirectly: (source: string, target: string, flags: number, options: string) => Promise<MountOutcome>;
+  mountWithHelper: (target: string, options: string) => Promise<MountOutcome>;
+  unmountDirectly: (target: string, lazy: boolean) => Promise<number>;
+  FuseChannel: new (fd: number, inbox: Buffer, onMessage: (length: number) => void) => FuseChannel;
 }
 
 function load(): Addon {
@@ -37,3 +62,18 @@ export const crc64nvme = addon.crc64nvme;
 
 /** Takes an exclusive flock(2), which lasts until `fd` is closed. False when another open file holds it. */
 export const tryLock = addon.tryLock;
+
+/** Mounts a file system of type `fuse.sfs` with mount(2). */
+export const mountDirectly = addon.mountDirectly;
+
+/** Mounts through fusermount3. */
+export const mountWithHelper = addon.mountWithHelper;
+
+/** umount2(2). Resolves with its errno, or 0. */
+export const unmountDirectly = addon.unmountDirectly;
+
+/**
+ * Takes over `fd`. `onMessage` gets the length of each request put in `inbox`, and its microtasks run before the next
+ * is read. A negative length is the errno that ended the connection: close the channel then.
+ */
+export const FuseChannel = addon.FuseChannel;

@@ -1,6 +1,7 @@
 //! What sfs cannot do, or cannot do fast enough, in TypeScript. `index.ts` holds the typed view of every export.
 
 pub mod checksum;
+pub mod fuse;
 pub mod lock;
 
 /// A Uint8Array to fill. Spelled out, `#[napi]` would take the type for a reference to a class.

@@ -1,0 +1,135 @@
+// Requests on open files.
+//
+// Every close is flushed, read-only handles too: closing any descriptor of a file ends the process's fcntl locks on it,
+// and only FLUSH names their owner.
+
+import { constants as fileConstants } from 'node:fs';
+import { constants } from 'node:os';
+import { GiB } from '../../core/units.js';
+import type { FileSystem, OpenedFile } from '../vfs/file-system.js';
+import type { Inbox } from './inbox.js';
+import { Feature, MAX_IO_BYTES, OpenReplyFlag, WriteFlag } from './protocol.js';
+import { replyView, type Operations, type Request } from './request.js';
+import { ENTRY_BYTES, putEntry, putUint64 } from './wire.js';
+
+const { O_APPEND, O_DSYNC, O_RDWR, O_WRONLY } = fileConstants;
+const { EINVAL, ENOTTY, ENXIO } = constants.errno;
+const SEEK_DATA = 3;
+const SEEK_HOLE = 4;
+
+const OPENED_BYTES = 16;
+const POOLED_READ_BUFFERS = 16;
+/** The reply counts in 32 bits. Callers repeat a short copy. */
+const MAX_COPY_BYTES = GiB;
+
+/** The handles that are open for writing. */
+export class Writers extends Map<number, { readonly ino: number; readonly directIo: boolean }> {
+  include(ino: number): boolean {
+    return [...this.values()].some((writer) => writer.ino === ino);
+  }
+}
+
+export function handleOperations(fs: FileSystem, writers: Writers, features: number): Operations {
+  /** With its write-back cache the kernel places appends itself, and reads through write-only handles. */
+  function openFlagsOf(request: Request): number {
+    const flags = request.uint32(0);
+    if (!(features & Feature.WRITEBACK_CACHE)) return flags;
+    return (flags & ~(O_APPEND | O_WRONLY)) | (flags & O_WRONLY ? O_RDWR : 0);
+  }
+
+  /** struct fuse_open_out */
+  function putOpened(at: number, ino: number, flags: number, { handle, keepPages, directIo }: OpenedFile): void {
+    if (flags & (O_WRONLY | O_RDWR)) writers.set(handle, { ino, directIo });
+    putUint64(replyView, at, handle);
+    putUint64(replyView, at + 8, (keepPages ? OpenReplyFlag.KEEP_CACHE : 0) | (directIo ? OpenReplyFlag.DIRECT_IO : 0));
+  }
+
+  return {
+    async OPEN(request) {
+      const flags = openFlagsOf(request);
+      putOpened(0, request.ino, flags, await fs.open(request.ino, flags));
+      request.reply(OPENED_BYTES);
+    },
+
+    async CREATE(request) {
+      const flags = openFlagsOf(request);
+      const node = { mode: request.uint32(4), umask: request.uint32(8), uid: request.uid, gid: request.gid };
+      const created = await fs.create(request.ino, request.name(16), node, flags);
+      putEntry(replyView, 0, created, fs.rootIno);
+      putOpened(ENTRY_BYTES, created.stat.ino, flags, created);
+      request.reply(ENTRY_BYTES + OPENED_BYTES);
+    },
+
+    FLUSH: (request) => fs.flush(request.uint64(0), request.lockOwner(16)),
+    FSYNC: (request) => fs.fsync(request.uint64(0)),
+
+    RELEASE(request) {
+      writers.delete(request.uint64(0));
+      return fs.release(request.uint64(0));
+    },
+
+    IOCTL: (request) => request.fail(ENOTTY),
+  };
+}
+
+export function dataOperations(fs: FileSystem, writers: Writers, features: number, inbox: Inbox): Operations {
+  const mayAppend = !(features & Feature.WRITEBACK_CACHE);
+  const readBuffers = Array.from({ length: POOLED_READ_BUFFERS }, () => Buffer.allocUnsafeSlow(MAX_IO_BYTES));
+
+  return {
+    async READ(request) {
+      const offset = request.uint64(8);
+      const length = Math.min(request.uint32(16), Number.MAX_SAFE_INTEGER - offset);
+      if (length <= 0) return;
+      const pooled = length <= MAX_IO_BYTES ? readBuffers.pop() : undefined;
+      const into = pooled?.subarray(0, length) ?? Buffer.allocUnsafeSlow(length);
+      try {
+        request.reply(await fs.read(request.uint64(0), offset, into), into);
+      } catch (error) {
+        // Parts of a failed read may still be arriving, so its buffer serves no other.
+        if (pooled) readBuffers.push(Buffer.allocUnsafeSlow(MAX_IO_BYTES));
+        throw error;
+      }
+      if (pooled) readBuffers.push(pooled);
+    },
+
+    async WRITE(request) {
+      const handle = request.uint64(0);
+      const length = request.uint32(16);
+      const offset = request.offset(8, length);
+      const writeFlags = request.uint32(20);
+      const openFlags = writeFlags & WriteFlag.CACHE ? 0 : request.uint32(32);
+      const append = mayAppend && (openFlags & O_APPEND) !== 0;
+      const dropPrivileges = (writeFlags & WriteFlag.KILL_SUIDGID) !== 0;
+      const data = inbox.keep(request.bytes(40, length));
+      try {
+        await fs.write(handle, offset, data, { append, dropPrivileges });
+      } finally {
+        inbox.giveBack(data);
+      }
+      // The kernel follows an O_SYNC write with an FSYNC, except on a handle that bypasses its cache.
+      if (openFlags & O_DSYNC && writers.get(handle)?.directIo) await fs.fsync(handle);
+      request.replySize(length);
+    },
+
+    FALLOCATE(request) {
+      const length = request.uint64(16);
+      return fs.fallocate(request.uint64(0), request.offset(8, length), length, request.uint32(24));
+    },
+
+    async LSEEK(request) {
+      const offset = request.uint64(8);
+      const whence = request.uint32(16);
+      if (whence !== SEEK_DATA && whence !== SEEK_HOLE) return request.fail(EINVAL);
+      if (offset > Number.MAX_SAFE_INTEGER) return request.fail(ENXIO);
+      putUint64(replyView, 0, await fs.seek(request.uint64(0), offset, whence === SEEK_DATA ? 'data' : 'hole'));
+      request.reply(8);
+    },
+
+    async COPY_FILE_RANGE(request) {
+      const length = Math.min(request.uint64(40), MAX_COPY_BYTES);
+      const [from, to] = [request.uint64(0), request.uint64(24)];
+      request.replySize(await fs.copyRange(from, request.offset(8), to, request.offset(32, length), length));
+    },
+  };
+}

@@ -1,0 +1,66 @@
+// Invalidations. Those that wait for the same kernel lock are sent one after another, so that a locked directory or
+// page takes one of the channel's threads, however many wait for it, and holds up nothing else.
+
+import { constants } from 'node:os';
+import { getSystemErrorName } from 'node:util';
+import type { Name } from '../../core/names.js';
+import type { FuseChannel } from '../../native/index.js';
+import type { KernelCache } from '../vfs/file-system.js';
+import { Notification, REPLY_HEADER_BYTES } from './protocol.js';
+import { putUint64, swapRoot, viewOf } from './wire.js';
+
+const { ENODEV, ENOENT, ENOTDIR } = constants.errno;
+/** The kernel dropped the item, did not hold it, or holds nothing any more. */
+const SUCCESSES = [0, ENOENT, ENOTDIR, ENODEV];
+
+export class FuseKernelCache implements KernelCache {
+  /** The last invalidation in line for each inode's lock. */
+  private readonly lines = new Map<number, Promise<void>>();
+
+  constructor(
+    private readonly channel: Pick<FuseChannel, 'notify'>,
+    private readonly rootIno: number,
+  ) {}
+
+  dropEntry(parent: number, name: Name): Promise<void> {
+    const message = this.message(Notification.INVAL_ENTRY, parent, 16 + name.length + 1);
+    message.writeUInt32LE(name.length, REPLY_HEADER_BYTES + 8);
+    message.write(name, REPLY_HEADER_BYTES + 16, 'latin1');
+    return this.sendInLine(parent, message);
+  }
+
+  dropAttributes(ino: number): Promise<void> {
+    const message = this.message(Notification.INVAL_INODE, ino, 24);
+    // A negative offset spares the pages, and then the kernel waits for no lock.
+    message.writeBigInt64LE(-1n, REPLY_HEADER_BYTES + 8);
+    return this.send(message);
+  }
+
+  dropPages(ino: number): Promise<void> {
+    return this.sendInLine(ino, this.message(Notification.INVAL_INODE, ino, 24));
+  }
+
+  private message(code: number, ino: number, bodyBytes: number): Buffer {
+    const message = Buffer.allocUnsafe(REPLY_HEADER_BYTES + bodyBytes).fill(0);
+    message.writeUInt32LE(message.length, 0);
+    message.writeUInt32LE(code, 4);
+    putUint64(viewOf(message), REPLY_HEADER_BYTES, swapRoot(ino, this.rootIno));
+    return message;
+  }
+
+  private async sendInLine(ino: number, message: Buffer): Promise<void> {
+    const send = (): Promise<void> => this.send(message);
+    const sent = this.lines.get(ino)?.then(send, send) ?? send();
+    this.lines.set(ino, sent);
+    try {
+      await sent;
+    } finally {
+      if (this.lines.get(ino) === sent) this.lines.delete(ino);
+    }
+  }
+
+  private async send(message: Buffer): Promise<void> {
+    const errno = await this.channel.notify(message);
+    if (!SUCCESSES.includes(errno)) throw new Error(`the kernel refused an invalidation: ${getSystemErrorName(-errno)}`);
+  }
+}

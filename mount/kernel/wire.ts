@@ -1,0 +1,107 @@
+// The structures that replies share, and the number formats under them. Every writer fills all of its bytes, since
+// reply buffers are reused. 64-bit fields are numbers, exact below 2^53; only times need more.
+
+import { constants } from 'node:fs';
+import type { Name } from '../../core/names.js';
+import { KiB } from '../../core/units.js';
+import type { Attributes, DirectoryEntry, Stat } from '../vfs/file-system.js';
+import { PAGE_BYTES, ROOT_NODE_ID } from './protocol.js';
+
+export const ENTRY_BYTES = 128;
+export const ATTRIBUTES_BYTES = 104;
+const DIRENT_HEADER_BYTES = 24;
+
+/** Tools size their buffers by st_blksize: large enough to stream, small enough for a seek and a short read. */
+const FILE_BLOCK_BYTES = 256 * KiB;
+const SECTOR_BYTES = 512;
+
+const TWO_TO_32 = 2 ** 32;
+const NS_PER_SECOND = 1_000_000_000n;
+const LATEST_NS = 2n ** 63n - 1n;
+const EARLIEST_NS = -(2n ** 63n);
+
+export function viewOf(bytes: Buffer): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+export function getUint64(view: DataView, at: number): number {
+  return view.getUint32(at, true) + view.getUint32(at + 4, true) * TWO_TO_32;
+}
+
+export function putUint64(view: DataView, at: number, value: number): void {
+  view.setUint32(at, value >>> 0, true);
+  view.setUint32(at + 4, value / TWO_TO_32, true);
+}
+
+/** Times outside the years 1677 to 2262 are clamped, as file systems clamp what they cannot store. */
+export function getTime(view: DataView, secondsAt: number, nanosecondsAt: number): bigint {
+  const ns = view.getBigInt64(secondsAt, true) * NS_PER_SECOND + BigInt(view.getUint32(nanosecondsAt, true));
+  return ns > LATEST_NS ? LATEST_NS : ns < EARLIEST_NS ? EARLIEST_NS : ns;
+}
+
+export function putTime(view: DataView, secondsAt: number, nanosecondsAt: number, ns: bigint): void {
+  const seconds = ns / NS_PER_SECOND;
+  const rest = Number(ns - seconds * NS_PER_SECOND);
+  // Division rounds towards zero, while a timespec counts its nanoseconds forwards.
+  view.setBigInt64(secondsAt, rest < 0 ? seconds - 1n : seconds, true);
+  view.setUint32(nanosecondsAt, rest < 0 ? rest + 1e9 : rest, true);
+}
+
+/** Turns an inode number into a node id, or back. They are equal, but that the kernel calls a mount's root 1. */
+export function swapRoot(id: number, rootIno: number): number {
+  return id === ROOT_NODE_ID ? rootIno : id === rootIno ? ROOT_NODE_ID : id;
+}
+
+function putTimeout(view: DataView, secondsAt: number, nanosecondsAt: number, validMs: number): void {
+  const ms = validMs > 0 ? validMs : 0;
+  putUint64(view, secondsAt, Math.floor(ms / 1000));
+  view.setUint32(nanosecondsAt, (ms % 1000) * 1e6, true);
+}
+
+/** struct fuse_attr */
+function putStat(view: DataView, at: number, stat: Stat): void {
+  putUint64(view, at, stat.ino);
+  putUint64(view, at + 8, stat.size);
+  putUint64(view, at + 16, Math.ceil(stat.allocatedBytes / SECTOR_BYTES));
+  putTime(view, at + 24, at + 48, stat.atimeNs);
+  putTime(view, at + 32, at + 52, stat.mtimeNs);
+  putTime(view, at + 40, at + 56, stat.ctimeNs);
+  view.setUint32(at + 60, stat.mode, true);
+  view.setUint32(at + 64, stat.nlink, true);
+  view.setUint32(at + 68, stat.uid, true);
+  view.setUint32(at + 72, stat.gid, true);
+  view.setUint32(at + 76, stat.rdev, true);
+  view.setUint32(at + 80, (stat.mode & constants.S_IFMT) === constants.S_IFREG ? FILE_BLOCK_BYTES : PAGE_BYTES, true);
+  view.setUint32(at + 84, 0, true);
+}
+
+/** struct fuse_attr_out */
+export function putAttributes(view: DataView, { stat, validMs }: Attributes): void {
+  putTimeout(view, 0, 8, validMs);
+  view.setUint32(12, 0, true);
+  putStat(view, 16, stat);
+}
+
+/** struct fuse_entry_out */
+export function putEntry(view: DataView, at: number, { stat, validMs }: Attributes, rootIno: number): void {
+  putUint64(view, at, swapRoot(stat.ino, rootIno));
+  // Inode numbers are never reused, so one generation serves.
+  putUint64(view, at + 8, 0);
+  putTimeout(view, at + 16, at + 32, validMs);
+  putTimeout(view, at + 24, at + 36, validMs);
+  putStat(view, at + 40, stat);
+}
+
+export function direntBytes(name: Name): number {
+  return (DIRENT_HEADER_BYTES + name.length + 7) & ~7;
+}
+
+/** struct fuse_dirent */
+export function putDirent(view: DataView, at: number, { ino, cookie, name, type }: DirectoryEntry): void {
+  putUint64(view, at + direntBytes(name) - 8, 0);
+  putUint64(view, at, ino);
+  putUint64(view, at + 8, cookie);
+  view.setUint32(at + 16, name.length, true);
+  view.setUint32(at + 20, (type & constants.S_IFMT) >> 12, true);
+  for (let i = 0; i < name.length; i++) view.setUint8(at + DIRENT_HEADER_BYTES + i, name.charCodeAt(i));
+}

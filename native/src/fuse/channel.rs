@@ -1,0 +1,175 @@
+//! The open /dev/fuse, read on Node's event loop so that a request and its reply cross no thread.
+//!
+//! JavaScript runs inside `pump` and calls back in, so no borrow is held across a callback.
+
+use std::cell::{Cell, RefCell};
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::os::fd::FromRawFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use napi::bindgen_prelude::{Buffer, Env, Error, Function, Object, Result};
+use napi_derive::napi;
+
+use super::errno_of;
+use super::notifier::{Notification, Notifier};
+use super::poll::{Callback, Poll};
+
+/// A caller that was just answered usually asks again sooner than a sleep and a wake-up would take.
+const SPIN: Duration = Duration::from_micros(50);
+/// How long requests may keep timers and sockets waiting.
+const BURST: Duration = Duration::from_millis(1);
+const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
+
+const REPLY_HEADER_BYTES: usize = 16;
+/// FORGET, INTERRUPT and BATCH_FORGET.
+const OPCODES_WITHOUT_REPLY: [u32; 3] = [2, 36, 42];
+
+/// In the order in which they must be dropped.
+struct Connection {
+    poll: Poll,
+    device: Arc<File>,
+}
+
+struct Shared {
+    connection: RefCell<Option<Connection>>,
+    notifier: Arc<Notifier>,
+    on_message: Callback,
+    inbox: RefCell<Buffer>,
+    /// Where in the inbox the next request goes. None while paused.
+    offset: Cell<Option<usize>>,
+    /// The id of the latest request, until it is answered.
+    unanswered: Cell<Option<u64>>,
+}
+
+#[napi]
+pub struct FuseChannel(Rc<Shared>);
+
+#[napi]
+impl FuseChannel {
+    #[napi(constructor)]
+    pub fn new(env: &Env, fd: i32, inbox: Buffer, on_message: Function<i32, ()>) -> Result<Self> {
+        // SAFETY: the caller hands over the descriptor that a mount gave it.
+        let device = Arc::new(unsafe { File::from_raw_fd(fd) });
+        let shared = Rc::new(Shared {
+            connection: RefCell::default(),
+            notifier: Arc::default(),
+            on_message: Callback::new(env, on_message)?,
+            inbox: RefCell::new(inbox),
+            offset: Cell::default(),
+            unanswered: Cell::default(),
+        });
+        let pumped = Rc::clone(&shared);
+        let poll = Poll::new(env, fd, Rc::new(move || pumped.pump()))?;
+        shared.connection.replace(Some(Connection { poll, device }));
+        Ok(Self(shared))
+    }
+
+    #[napi]
+    pub fn receive_at(&self, offset: Option<u32>) -> Result<()> {
+        let offset = offset.map(|offset| offset as usize);
+        if offset > Some(self.0.inbox.borrow().len()) {
+            return Err(Error::from_reason("the offset lies outside the inbox"));
+        }
+        let changed = self.0.offset.replace(offset).is_some() != offset.is_some();
+        if changed && let Some(connection) = &*self.0.connection.borrow() {
+            connection.poll.watch(offset.is_some());
+        }
+        Ok(())
+    }
+
+    #[napi]
+    pub fn reply(&self, id: i64, errno: i32, body: &[u8], length: u32) -> Result<i32> {
+        let body = body.get(..length as usize).ok_or_else(|| Error::from_reason("the reply exceeds its buffer"))?;
+        if self.0.unanswered.get() == Some(id as u64) {
+            self.0.unanswered.set(None);
+        }
+        let connection = self.0.connection.borrow();
+        Ok(connection
+            .as_ref()
+            .map_or(libc::ENODEV, |open| errno_of(&write_reply(&open.device, id as u64, errno, body))))
+    }
+
+    #[napi]
+    pub fn notify<'env>(&self, env: &'env Env, message: &[u8]) -> Result<Object<'env>> {
+        let (deferred, promise) = env.create_deferred()?;
+        let done: Box<dyn FnOnce(i32) + Send> = Box::new(move |errno| deferred.resolve(move |_| Ok(errno)));
+        match &*self.0.connection.borrow() {
+            Some(Connection { device, .. }) => {
+                self.0.notifier.send(Notification { device: Arc::clone(device), message: message.to_vec(), done })?
+            }
+            None => done(libc::ENODEV),
+        }
+        Ok(promise)
+    }
+
+    /// A thread inside an invalidation keeps the device open and cannot be killed. So until none is, this refuses the
+    /// requests of whoever holds the lock that it waits for.
+    #[napi]
+    pub fn close(&self) {
+        let Some(connection) = self.0.connection.take() else { return };
+        self.0.notifier.cancel_queued();
+        let mut request = vec![0; self.0.inbox.borrow().len()];
+        let started = Instant::now();
+        while self.0.notifier.is_sending() && started.elapsed() < CLOSE_PATIENCE {
+            match (&*connection.device).read(&mut request).ok().and_then(|_| id_to_answer(&request)) {
+                Some(id) => drop(write_reply(&connection.device, id, libc::ENOTCONN, &[])),
+                None => thread::sleep(SPIN),
+            }
+        }
+    }
+}
+
+impl Shared {
+    fn pump(&self) {
+        let started = Instant::now();
+        let mut last_request = started;
+        while let Some(result) = self.receive() {
+            match result {
+                Ok(length) => {
+                    self.on_message.call(length as i32);
+                    last_request = Instant::now();
+                    if last_request - started > BURST {
+                        return;
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    // An unanswered request waits for something that only the event loop can bring.
+                    if self.unanswered.get().is_some() || last_request.elapsed() > SPIN {
+                        return;
+                    }
+                    // The caller may have been woken on this very core.
+                    thread::yield_now();
+                }
+                // The request was withdrawn, or a signal came. Others may be waiting.
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {}
+                failure => return self.on_message.call(-errno_of(&failure)),
+            }
+        }
+    }
+
+    /// None when paused or closed.
+    fn receive(&self) -> Option<io::Result<usize>> {
+        let connection = self.connection.borrow();
+        let mut inbox = self.inbox.borrow_mut();
+        let request = &mut inbox[self.offset.get()?..];
+        Some((&*connection.as_ref()?.device).read(request).inspect(|_| self.unanswered.set(id_to_answer(request))))
+    }
+}
+
+fn id_to_answer(request: &[u8]) -> Option<u64> {
+    let opcode = u32::from_ne_bytes(*request.get(4..)?.first_chunk()?);
+    let id = u64::from_ne_bytes(*request.get(8..)?.first_chunk()?);
+    (!OPCODES_WITHOUT_REPLY.contains(&opcode)).then_some(id)
+}
+
+fn write_reply(mut device: &File, id: u64, errno: i32, body: &[u8]) -> io::Result<usize> {
+    let mut header = [0; REPLY_HEADER_BYTES];
+    header[..4].copy_from_slice(&((REPLY_HEADER_BYTES + body.len()) as u32).to_ne_bytes());
+    header[4..8].copy_from_slice(&(-errno).to_ne_bytes());
+    header[8..].copy_from_slice(&id.to_ne_bytes());
+    device.write_vectored(&[IoSlice::new(&header), IoSlice::new(body)])
+}

@@ -1,0 +1,13 @@
+//! The kernel's end of a mount. Messages are opaque here, but for the headers that frame them.
+
+pub mod channel;
+pub mod mount;
+mod notifier;
+mod poll;
+
+use std::io;
+
+/// The errno of a finished call, or 0. JavaScript turns it into a message, since it knows what was being tried.
+fn errno_of<T>(result: &io::Result<T>) -> i32 {
+    result.as_ref().err().map_or(0, |error| error.raw_os_error().unwrap_or(libc::EIO))
+}
