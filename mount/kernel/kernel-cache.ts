@@ -61,6 +61,7 @@ export class FuseKernelCache implements KernelCache {
 
   private async send(message: Buffer): Promise<void> {
     const errno = await this.channel.notify(message);
-    if (!SUCCESSES.includes(errno)) throw new Error(`the kernel refused an invalidation: ${getSystemErrorName(-errno)}`);
+    if (!SUCCESSES.includes(errno))
+      throw new Error(`the kernel refused an invalidation: ${getSystemErrorName(-errno)}`);
   }
 }

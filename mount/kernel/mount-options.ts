@@ -38,7 +38,8 @@ const SOURCE = /^fsname=([\w.:@/+[\]-]+)$/;
 export function settingsOf({ allowOther, readOnly, extraOptions }: MountChoices): MountSettings {
   const options = ['nosuid', 'nodev', ...extraOptions.flatMap((list) => list.split(',')), readOnly ? 'ro' : ''];
   options.forEach(check);
-  const isSet = (flag: (typeof FLAGS)[number]): boolean => options.lastIndexOf(flag.set) > options.lastIndexOf(flag.clear);
+  const isSet = (flag: (typeof FLAGS)[number]): boolean =>
+    options.lastIndexOf(flag.set) > options.lastIndexOf(flag.clear);
   const others = allowOther || options.includes('allow_other') ? ['allow_other'] : [];
   return {
     source: options.map((option) => SOURCE.exec(option)?.[1]).findLast(Boolean) ?? 'sfs',

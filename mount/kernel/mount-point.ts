@@ -77,7 +77,9 @@ async function detachAsRoot(path: string, lazy: boolean): Promise<string | undef
 }
 
 function detachAsUser(path: string, lazy: boolean): Promise<string | undefined> {
-  return promisify(execFile)('fusermount3', [lazy ? '-uz' : '-u', '--', path], { env: { ...process.env, LC_ALL: 'C' } }).then(
+  return promisify(execFile)('fusermount3', [lazy ? '-uz' : '-u', '--', path], {
+    env: { ...process.env, LC_ALL: 'C' },
+  }).then(
     () => undefined,
     (error: Error & { stderr?: string }) => oneLine(error.stderr || error.message),
   );
