@@ -1,0 +1,7 @@
+import { scale } from './scale.js';
+import { stream } from './stream.js';
+import type { Suite } from './suite.js';
+import { tree } from './tree.js';
+
+export const SUITES: Suite[] = [tree, stream, scale];
+export const DEFAULT_SUITES: Suite[] = [tree, stream];

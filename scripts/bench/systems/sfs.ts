@@ -1,0 +1,60 @@
+/** sfs as a user runs it: `sfs server` and `sfs mount`, with default flags. */
+import { randomBytes } from 'node:crypto';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { freePort, LOOPBACK } from '../ports.js';
+import { Daemon, run } from '../processes.js';
+import { startMount } from './mounts.js';
+import type { SfsOptions, System } from './system.js';
+
+const SFS = fileURLToPath(new URL('../../sfs', import.meta.url));
+const PROFILER = new URL('../profiler.js', import.meta.url).href;
+
+function daemonEnvironment({ nodeOptions, profileDir }: SfsOptions, role: string): NodeJS.ProcessEnv {
+  const options = [process.env.NODE_OPTIONS, nodeOptions, profileDir && `--import=${PROFILER}`];
+  return {
+    NODE_OPTIONS: options.filter(Boolean).join(' '),
+    SFS_BENCH_PROFILE: profileDir && join(profileDir, role),
+  };
+}
+
+function untilReady(daemon: Daemon): Promise<void> {
+  return daemon.waitUntil(() => /^ready/m.test(daemon.output));
+}
+
+export const sfs: System = {
+  id: 'sfs',
+  title: 'sfs',
+  kind: 'sfs',
+  async start(dir, options) {
+    // The launcher builds what is stale: here, that is neither profiled nor short of time.
+    await run([SFS, '--help']);
+    const secret = { SFS_SECRET: randomBytes(32).toString('hex') };
+    const filerPort = await freePort();
+    const ports = [`--master-port=${await freePort()}`, `--volume-port=${await freePort()}`];
+    const server = new Daemon(
+      [SFS, 'server', '--data-dir', join(dir, 'data'), ...ports, `--filer-port=${filerPort}`],
+      join(dir, 'server.log'),
+      { ...secret, ...daemonEnvironment(options, 'server') },
+    );
+    await untilReady(server);
+    return {
+      pids: server.pids,
+      async mount(mountPoint, cacheDir) {
+        const flags = ['--filer', `${LOOPBACK}:${filerPort}`, '--cache-dir', cacheDir, ...options.mountFlags];
+        const env = { ...secret, ...daemonEnvironment(options, 'mount') };
+        const client = await startMount([SFS, 'mount', mountPoint, ...flags], mountPoint, env);
+        await untilReady(client);
+        return {
+          pids: client.pids,
+          drain: () => run(['sync', mountPoint]).then(() => 0),
+          async unmount() {
+            await run([SFS, 'umount', mountPoint], secret);
+            await client.waitForExit();
+          },
+        };
+      },
+      stop: () => server.stop('SIGTERM'),
+    };
+  },
+};

@@ -1,0 +1,155 @@
+import assert from 'node:assert/strict';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { MiB } from '../../core/units.js';
+import { renderChart } from '../../scripts/bench/chart.js';
+import { planTurns } from '../../scripts/bench/plan.js';
+import { renderMarkdown } from '../../scripts/bench/report.js';
+import { mergeResults, readResults } from '../../scripts/bench/saved.js';
+import { fastestPeer, formatFigure, formatRatio, median } from '../../scripts/bench/statistics.js';
+import { DEFAULT_SUITES, SUITES } from '../../scripts/bench/suites/index.js';
+
+function example() {
+  const values = {
+    local: { cp: [0.5], write: [800] },
+    sfs: { cp: [2, 9, 3], write: [200] },
+    a: { cp: [12], write: [250] },
+    b: { cp: [9], write: [100] },
+  };
+  const cost = { seconds: 1, cpuSeconds: 1.5, peakBytes: 300 * MiB, clientPeakBytes: 100 * MiB };
+  return {
+    version: 1,
+    machine: 'a test',
+    systems: [
+      { id: 'local', title: 'Disk', kind: 'reference' },
+      { id: 'sfs', title: 'sfs', kind: 'sfs' },
+      { id: 'a', title: 'A', kind: 'peer' },
+      { id: 'b', title: 'B <&>', kind: 'peer' },
+    ],
+    rows: [
+      { id: 'cp', title: 'Copy', unit: 's', target: 2 },
+      {
+        id: 'write',
+        title: 'Write',
+        unit: 'MiB/s',
+        target: 1,
+        baseline: { system: 'local', row: 'write', title: 'disk' },
+      },
+    ],
+    samples: Object.entries(values).flatMap(([system, rows]) =>
+      Object.entries(rows).flatMap(([row, list]) => list.map((value) => ({ ...cost, system, row, value }))),
+    ),
+    failures: [],
+  };
+}
+
+function cells(results, heading, workload) {
+  const lines = renderMarkdown(results).split(`### ${heading}`)[1].split('\n');
+  const line = lines.find((candidate) => candidate.startsWith(`| ${workload}`));
+  return line
+    .split('|')
+    .slice(2, -1)
+    .map((cell) => cell.trim());
+}
+
+describe('benchmark statistics', () => {
+  it('takes the median of odd, even and empty samples', () => {
+    assert.deepEqual([[10, 9, 100], [4, 1, 2, 3], []].map(median), [10, 2.5, undefined]);
+  });
+
+  it('leaves at most half of the values on either side of the median', () => {
+    const property = fc.property(fc.array(fc.integer(), { minLength: 1 }), (values) => {
+      const middle = median(values);
+      const sides = [values.filter((value) => value < middle), values.filter((value) => value > middle)];
+      return sides.every((side) => side.length <= values.length / 2);
+    });
+    fc.assert(property, { seed: 1 });
+  });
+
+  it('finds the fastest peer by least time or highest rate, never the disk or sfs', () => {
+    const results = example();
+    assert.deepEqual(
+      results.rows.map((row) => fastestPeer(results, row).system.id),
+      ['b', 'a'],
+    );
+  });
+
+  it('prints figures without exponents, and never rounds a miss up to its target', () => {
+    assert.deepEqual([0.06234, 18.94, 99.99, 23069.4].map(formatFigure), ['0.0623', '18.9', '100', '23,069']);
+    assert.deepEqual([1.999, 2, 1.15].map(formatRatio), ['1.99×', '2.00×', '1.15×']);
+  });
+});
+
+describe('benchmark report', () => {
+  it('shows medians, ranges and costs', () => {
+    assert.deepEqual(cells(example(), 'Results', 'Copy'), ['0.500 s', '3.00 s', '12.0 s', '9.00 s']);
+    assert.equal(cells(example(), 'Range', 'Copy')[1], '2.00 to 9.00');
+    assert.equal(cells(example(), 'CPU', 'Copy')[1], '1.5');
+    assert.equal(cells(example(), 'Peak memory', 'Copy')[1], '300 (100)');
+  });
+
+  it('compares sfs with the fastest peer and the baseline, and marks a miss', () => {
+    assert.deepEqual(cells(example(), 'Speed against the fastest', 'Copy'), ['B <&>', '9.00 s', '2×', '3.00×']);
+    assert.deepEqual(cells(example(), 'Speed against the fastest', 'Write'), [
+      'A',
+      '250 MiB/s',
+      '1×',
+      '0.80× (missed)',
+    ]);
+    assert.deepEqual(cells(example(), 'Speed against disk', 'Write'), ['1.00×', '0.25×', '0.31×', '0.12×']);
+  });
+
+  it('shows a gap and its cause where a system failed', () => {
+    const results = example();
+    results.samples = results.samples.filter(({ system }) => system !== 'sfs');
+    results.failures.push({ system: 'sfs', row: 'cp', message: 'files differ' });
+    assert.equal(cells(results, 'Results', 'Copy')[1], '–');
+    assert.match(renderMarkdown(results), /^- sfs, cp: files differ$/m);
+  });
+
+  it('draws bars in proportion to speed, and keeps titles as text', () => {
+    const svg = renderChart(example());
+    const widths = [...svg.matchAll(/<rect x[^>]* width="(\d+)"/g)].map((match) => Number(match[1]));
+    assert.deepEqual(widths, [150, 38, 50, 120, 150, 60]);
+    assert.match(svg, />B &#60;&#38;&#62;</);
+  });
+
+  it('reads and merges saved results, and refuses an unknown version', () => {
+    const dir = mkdtempSync(join(tmpdir(), 'sfs-test-'));
+    const path = join(dir, 'results.json');
+    try {
+      writeFileSync(path, JSON.stringify(example()));
+      const merged = mergeResults([readResults(path), example()], ['write', 'cp']);
+      assert.deepEqual(merged.rows, example().rows.reverse());
+      assert.equal(merged.samples.length, 2 * example().samples.length);
+      writeFileSync(path, JSON.stringify({ ...example(), version: 7 }));
+      assert.throws(() => readResults(path), /version 7/);
+    } finally {
+      rmSync(dir, { recursive: true });
+    }
+  });
+});
+
+describe('benchmark plan', () => {
+  const plan = (choices) => planTurns(SUITES, DEFAULT_SUITES, { rounds: 1, ...choices });
+  const ids = (items) => items.map(({ id }) => id);
+
+  it('interleaves the systems, starting each round with the next', () => {
+    const turns = plan({ rows: ['cp'], systems: ['sfs', 'juicefs'], rounds: 2 });
+    assert.deepEqual(ids(turns.map(({ system }) => system)), ['sfs', 'juicefs', 'juicefs', 'sfs']);
+  });
+
+  it('runs what a chosen row needs, without reporting it', () => {
+    const turns = plan({ rows: ['rm'], systems: ['sfs'] });
+    assert.deepEqual(
+      turns.map(({ rows, chosen }) => [ids(rows), ids(chosen)]),
+      [[['cp', 'rm'], ['rm']]],
+    );
+  });
+
+  it('names the choices when one is unknown', () => {
+    assert.throws(() => plan({ suites: ['scale'], rows: ['cp'] }), /no row "cp" here; choose from create-10k/);
+  });
+});
