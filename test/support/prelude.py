@@ -1,5 +1,5 @@
 """Runs a test's script (argv[2]) in a directory (argv[1]), with helpers for the system calls that Node.js lacks."""
-import contextlib, ctypes, errno, fcntl, mmap, os, random, signal, stat, struct, sys, textwrap, time
+import contextlib, ctypes, errno, fcntl, hashlib, mmap, os, random, signal, stat, struct, sys, textwrap, time
 
 MiB = 1 << 20
 libc = ctypes.CDLL(None, use_errno=True)
@@ -70,6 +70,35 @@ def fork(action):
             sys.excepthook(*sys.exc_info())
             os._exit(1)
     return lambda: equal(os.waitpid(pid, 0)[1], 0)
+
+
+def forget_inodes(mount_point):
+    """A remount makes the kernel drop this mount's unused dentries and inodes, and no other's."""
+    MS_NOSUID, MS_NODEV, MS_REMOUNT = 2, 4, 32
+    call('mount', None, os.fsencode(mount_point), None, ctypes.c_ulong(MS_REMOUNT | MS_NOSUID | MS_NODEV), None)
+
+
+def describe_file(path):
+    info = os.lstat(path)
+    facts = {name: getattr(info, 'st_' + name) for name in 'ino mode nlink uid gid rdev size mtime_ns'.split()}
+    facts['xattrs'] = {name: os.getxattr(path, name, follow_symlinks=False)
+                       for name in os.listxattr(path, follow_symlinks=False)}
+    if stat.S_ISLNK(info.st_mode):
+        facts['target'] = os.readlink(path)
+    elif stat.S_ISREG(info.st_mode):
+        with open(path, 'rb') as file:
+            facts['sha1'] = hashlib.sha1(file.read(64 * MiB)).hexdigest()
+    elif stat.S_ISDIR(info.st_mode):
+        facts['names'] = sorted(os.listdir(path))
+    return facts
+
+
+def same_tree(one, other):
+    facts, other_facts = describe_file(one), describe_file(other)
+    for key in facts:
+        equal((one, key, other_facts.get(key)), (one, key, facts[key]))
+    for name in facts.get('names', []):
+        same_tree(os.path.join(one, name), os.path.join(other, name))
 
 
 os.umask(0o022)

@@ -2,7 +2,7 @@
 // Disposing of it ends every process that it started and removes every mount beneath it, however stuck they are.
 
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, mkdtempSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
@@ -12,6 +12,8 @@ import { SOAK } from './scale.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const SFS = path.join(ROOT, 'scripts/sfs');
+/** The one that scripts/setup installs starts much faster than a version manager's shim. */
+const PYTHON = existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3';
 
 const open = new Set<Sandbox>();
 process.on('exit', () => open.forEach((sandbox) => sandbox.abandon()));
@@ -68,7 +70,7 @@ export class Sandbox {
 
   /** The script may be indented as a whole, and has the names in prelude.py at hand. */
   startPython(script: string, cwd = '.') {
-    return this.spawn(['python3', '-uB', path.join(ROOT, 'test/support/prelude.py'), cwd, script]);
+    return this.spawn([PYTHON, '-uB', path.join(ROOT, 'test/support/prelude.py'), cwd, script]);
   }
 
   python(script: string, cwd?: string) {
