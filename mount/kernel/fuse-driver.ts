@@ -35,17 +35,17 @@ export async function mountFuse(fs: FileSystem, options: FuseOptions): Promise<F
   const path = await resolveMountPoint(options.mountPoint);
   const session = new Session(await attach(path, settings), fs, kernelWriteback, log);
   await session.ready.catch(async (error: unknown) => {
-    if (await deviceMountedAt(path)) await detach(path, true);
+    if (deviceMountedAt(path)) await detach(path, true);
     throw error;
   });
 
-  const device = await deviceMountedAt(path);
+  const device = deviceMountedAt(path);
   if (device !== undefined && isRoot()) await raiseReadAhead(device, log);
   return {
     ended: session.ended,
     async unmount({ lazy = false } = {}) {
       // Someone else may have unmounted it, and mounted another there since.
-      if (device !== undefined && (await deviceMountedAt(path)) === device) await detach(path, lazy);
+      if (device !== undefined && deviceMountedAt(path) === device) await detach(path, lazy);
     },
     requestCounts: () => session.requestCounts(),
   };
