@@ -31,6 +31,7 @@ interface Addon {
   findBadBlock: (data: Uint8Array, blockBytes: number, sums: Uint8Array) => number;
   crc64nvme: (data: Uint8Array, seed?: bigint) => bigint;
   tryLock: (fd: number) => boolean;
+  readCached: (fd: number, into: Uint8Array, position: number) => number;
   mountDirectly: (source: string, target: string, flags: number, options: string) => Promise<MountOutcome>;
   mountWithHelper: (target: string, options: string) => Promise<MountOutcome>;
   unmountDirectly: (target: string, lazy: boolean) => Promise<number>;
@@ -62,6 +63,9 @@ export const crc64nvme = addon.crc64nvme;
 
 /** Takes an exclusive flock(2), which lasts until `fd` is closed. False when another open file holds it. */
 export const tryLock = addon.tryLock;
+
+/** Reads as much as the page cache holds from `position` on, never waiting for the disk. Returns the count. */
+export const readCached = addon.readCached;
 
 /** Mounts a file system of type `fuse.sfs` with mount(2). */
 export const mountDirectly = addon.mountDirectly;

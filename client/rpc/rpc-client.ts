@@ -7,6 +7,7 @@ import {
   type ChannelCredentials,
   type Client,
   type ClientOptions,
+  type ClientUnaryCall,
   type Interceptor,
   type ServiceError,
 } from '@grpc/grpc-js';
@@ -39,7 +40,7 @@ export type UnaryMethod<Request, Response> = (
   metadata: Metadata,
   options: Partial<CallOptions>,
   callback: (error: ServiceError | null, response: Response) => void,
-) => unknown;
+) => ClientUnaryCall;
 
 function authenticate(secret: string): Interceptor {
   return (options, nextCall) =>
@@ -81,7 +82,15 @@ export function callUnary<Request, Response>(
 }
 
 /** The server was not reached, or gave no verdict. The call may or may not have taken effect. */
-export class UnavailableError extends Error {}
+export class UnavailableError extends Error {
+  /** How long the server had kept the caller waiting in silence. */
+  readonly silentMs: number;
+
+  constructor(message: string, options?: ErrorOptions & { silentMs?: number }) {
+    super(message, options);
+    this.silentMs = options?.silentMs ?? 0;
+  }
+}
 
 /** The server does not accept this client's token. */
 export class RefusedError extends OperatorError {}

@@ -3,6 +3,7 @@
 pub mod checksum;
 pub mod fuse;
 pub mod lock;
+pub mod page_cache;
 
 /// A Uint8Array to fill. Spelled out, `#[napi]` would take the type for a reference to a class.
 type BytesMut<'a> = &'a mut [u8];

@@ -1,0 +1,211 @@
+/**
+ * One connection to a volume server. Calls of one turn share frames, and frames are pipelined. A call settles only
+ * when its reply is in or the socket is gone, so its buffers are never touched afterwards.
+ */
+import { connect, type Socket } from 'node:net';
+import { BLOCK_BYTES, coveringBytes, isIntactInPieces, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
+import { MiB } from '../../core/units.js';
+import { formatAddress } from '../rpc/address.js';
+import { UnavailableError } from '../rpc/rpc-client.js';
+import { mintToken } from '../rpc/token.js';
+import {
+  BulkError,
+  getReply,
+  LISTED_BLOB_BYTES,
+  MAX_FRAME_ENTRIES,
+  MAX_LISTED_BLOBS,
+  newFrame,
+  Op,
+  ProtocolError,
+  putRequest,
+  readFrame,
+  REPLY_BYTES,
+  REQUEST_BYTES,
+  sealFrame,
+  Status,
+  type Request,
+} from './bulk-protocol.js';
+import { SocketReader, type Parser } from './socket-reader.js';
+import { writePieces } from './write-pieces.js';
+
+/** A frame is closed at this size, so that the server can work on one while the next is on its way. */
+const FRAME_BYTES = MiB;
+const MAX_LISTING_BYTES = MAX_LISTED_BLOBS * LISTED_BLOB_BYTES;
+/** Silence is counted in ticks, not on a clock, so that a pause of this process is not blamed on the server. */
+const TICK_MS = 100;
+/** How long a call that is out of patience still gives a server to answer. */
+const LAST_CHANCE_MS = 1000;
+const EMPTY: Buffer = Buffer.alloc(0);
+
+export interface BulkAddress {
+  readonly host: string;
+  readonly port: number;
+  readonly clusterId: string;
+}
+
+export interface BulkCall {
+  readonly op: Op;
+  readonly request: Request;
+  /** What a Write sends. */
+  readonly blocks?: Blocks;
+  /** What a Read fills. */
+  readonly into?: Buffer;
+  /** On the `performance.now()` clock. After it, the call waits only for a server that shows life. */
+  readonly deadlineMs: number;
+}
+
+interface Pending {
+  readonly call: BulkCall;
+  readonly resolve: (payload: Buffer) => void;
+  readonly reject: (error: Error) => void;
+}
+
+function weightOf({ op, request }: BulkCall): number {
+  return op === Op.List ? MAX_LISTING_BYTES : request.length;
+}
+
+export class BulkConnection {
+  failure: Error | undefined;
+  private readonly socket: Socket;
+  private readonly reader: SocketReader;
+  private readonly watchdog: NodeJS.Timeout;
+  private readonly inFlight = new Map<number, Pending[]>();
+  private gathering: Pending[] = [];
+  private gatheredBytes = 0;
+  private isFlushDue = false;
+  private nextFrameId = 0;
+  private seenBytes = 0;
+  private silentMs = 0;
+
+  constructor(
+    private readonly address: BulkAddress,
+    secret: string,
+    /** A server that owes a reply and sends nothing for this long is given up. */
+    private readonly maxSilenceMs: number,
+  ) {
+    this.reader = new SocketReader(this.parse(), {
+      resume: () => this.socket.resume(),
+      fail: (error) => this.close(error.message),
+    });
+    this.socket = connect({ host: address.host, port: address.port, noDelay: true, onread: this.reader.onread })
+      .on('error', (error) => this.close(error.message))
+      .on('end', () => this.close('it closed the connection'))
+      .resume();
+    this.watchdog = setInterval(() => this.checkSilence(), TICK_MS).unref();
+    this.greet(Buffer.from(`${address.clusterId} ${mintToken(secret)}`));
+  }
+
+  /** Resolves with the payload of the reply. Rejects with a BulkError or an UnavailableError. */
+  send(call: BulkCall): Promise<Buffer> {
+    if (this.failure) return Promise.reject(this.failure);
+    const weight = weightOf(call);
+    if (this.gathering[0]?.call.op !== call.op || this.gatheredBytes + weight > FRAME_BYTES) this.flush();
+    return new Promise((resolve, reject) => {
+      this.gathering.push({ call, resolve, reject });
+      this.gatheredBytes += weight;
+      if (this.gatheredBytes >= FRAME_BYTES || this.gathering.length === MAX_FRAME_ENTRIES) this.flush();
+      else this.flushSoon();
+    });
+  }
+
+  close(reason: string): void {
+    if (this.failure) return;
+    const { host, port } = this.address;
+    this.failure = new UnavailableError(`volume server ${formatAddress(host, port)}: ${reason}`, {
+      silentMs: this.silentMs,
+    });
+    clearInterval(this.watchdog);
+    this.socket.destroy();
+    this.reader.stop();
+    for (const { reject } of [...this.inFlight.values(), this.gathering].flat()) reject(this.failure);
+    this.inFlight.clear();
+    this.gathering = [];
+  }
+
+  private greet(greeting: Buffer): void {
+    const request = { volume: 0, cookie: 0, key: 0, offset: 0, length: greeting.length };
+    const call = { op: Op.Hello, request, blocks: { sums: EMPTY, data: greeting }, deadlineMs: Infinity };
+    this.send(call).catch((error: Error) => this.close(error.message));
+  }
+
+  private flushSoon(): void {
+    if (this.isFlushDue) return;
+    this.isFlushDue = true;
+    setImmediate(() => {
+      this.isFlushDue = false;
+      this.flush();
+    });
+  }
+
+  private flush(): void {
+    const entries = this.gathering;
+    const op = entries[0]?.call.op;
+    if (op === undefined) return;
+    this.gathering = [];
+    this.gatheredBytes = 0;
+    const id = (this.nextFrameId = (this.nextFrameId + 1) >>> 0);
+    const frame = newFrame({ op, count: entries.length, id }, REQUEST_BYTES);
+    const pieces = [frame];
+    entries.forEach(({ call: { request, blocks } }, index) => {
+      putRequest(frame, index, request);
+      if (blocks) pieces.push(blocks.sums, blocks.data);
+    });
+    sealFrame(frame);
+    this.inFlight.set(id, entries);
+    writePieces(this.socket, pieces);
+  }
+
+  private checkSilence(): void {
+    const { bytesRead } = this.socket;
+    this.silentMs = this.inFlight.size === 0 || bytesRead !== this.seenBytes ? 0 : this.silentMs + TICK_MS;
+    this.seenBytes = bytesRead;
+    if (this.silentMs >= this.maxSilenceMs || (this.silentMs >= LAST_CHANCE_MS && this.isAnyOverdue())) {
+      this.close(`no answer for ${this.silentMs} ms`);
+    }
+  }
+
+  private isAnyOverdue(): boolean {
+    const nowMs = performance.now();
+    return [...this.inFlight.values()].some((entries) => entries.some(({ call }) => call.deadlineMs < nowMs));
+  }
+
+  private *parse(): Parser {
+    for (;;) {
+      const { id, count, frame } = yield* readFrame(REPLY_BYTES);
+      const entries = this.inFlight.get(id);
+      if (entries?.length !== count) throw new ProtocolError('a reply matches no request');
+      for (const [index, pending] of entries.entries()) {
+        const { status, length } = getReply(frame, index);
+        if (status === Status.Ok && pending.call.into) yield* receiveBlocks(pending, pending.call.into, length);
+        else yield* receivePayload(pending, status, length);
+      }
+      this.inFlight.delete(id);
+    }
+  }
+}
+
+function* receivePayload({ resolve, reject }: Pending, status: Status, length: number): Parser<void> {
+  if (length > MAX_LISTING_BYTES) throw new ProtocolError(`a reply of ${length} bytes is too long`);
+  const payload = length === 0 ? EMPTY : Buffer.allocUnsafe(length);
+  if (length > 0) yield payload;
+  if (status === Status.Ok) resolve(payload);
+  else reject(new BulkError(status, payload.toString()));
+}
+
+/** The server sends whole blocks. What was asked for lands in `into`, and the rest only serves to check it. */
+function* receiveBlocks({ call, resolve, reject }: Pending, into: Buffer, length: number): Parser<void> {
+  const { offset } = call.request;
+  const beforeBytes = offset % BLOCK_BYTES;
+  const afterBytes = length - beforeBytes - into.length;
+  if (afterBytes < 0 || length > coveringBytes(offset, into.length))
+    throw new ProtocolError('a reply has a wrong size');
+  const sums = Buffer.allocUnsafe(sumBytesFor(length));
+  const before = beforeBytes === 0 ? EMPTY : Buffer.allocUnsafe(beforeBytes);
+  const after = afterBytes === 0 ? EMPTY : Buffer.allocUnsafe(afterBytes);
+  yield sums;
+  yield before;
+  yield into;
+  yield after;
+  if (isIntactInPieces(sums, before, into, after)) resolve(EMPTY);
+  else reject(new BulkError(Status.Failed, 'the data was damaged on its way from the volume server'));
+}

@@ -1,0 +1,153 @@
+import { checksum, MAX_BLOB_BYTES } from '../../core/blob-blocks.js';
+import { FsError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { readUint53 } from '../../core/uint53.js';
+import { VolumeClass } from '../../proto/generated/volume.js';
+import { MasterConnection } from '../master/master-connection.js';
+import {
+  BlobMissingError,
+  type BlobId,
+  type BlobStore,
+  type Capacity,
+  type NewBlob,
+  type WriteOptions,
+} from './blob-store.js';
+import { BulkError, LISTED_BLOB_BYTES, MAX_LISTED_BLOBS, Op, Status } from './bulk-protocol.js';
+import { Patience } from './patience.js';
+import { VolumeServers } from './volume-servers.js';
+import { WriteTargets } from './write-targets.js';
+
+/** How long one attempt waits for a silent server: the patience, within these bounds. */
+const SILENCE = { minMs: 1000, maxMs: 15_000 };
+/** Bounds the memory that one huge call takes. */
+const DELETES_AT_ONCE = 16_384;
+const LISTINGS_AT_ONCE = 64;
+
+export interface ClusterBlobStoreOptions {
+  /** Asked anew for each call to the master. */
+  readonly masters: () => readonly string[];
+  readonly secret: string;
+  readonly log: Logger;
+  /** How long a call outlasts an outage before it fails with EIO. */
+  readonly patienceMs: number;
+}
+
+/** Blobs on the volume servers of a cluster, found through its master. */
+export class ClusterBlobStore implements BlobStore {
+  private readonly master: MasterConnection;
+  private readonly servers: VolumeServers;
+  private readonly patience: Patience;
+  private readonly targets = new Map<string, WriteTargets>();
+
+  constructor({ masters, secret, log, patienceMs }: ClusterBlobStoreOptions) {
+    const maxSilenceMs = Math.min(Math.max(patienceMs, SILENCE.minMs), SILENCE.maxMs);
+    this.master = new MasterConnection(masters, secret, maxSilenceMs);
+    this.servers = new VolumeServers(this.master, secret, maxSilenceMs);
+    this.patience = new Patience(patienceMs, log);
+  }
+
+  async write({ key, cookie, data }: NewBlob, options?: WriteOptions): Promise<number> {
+    checkId({ volume: 0, key, cookie });
+    if (data.length > MAX_BLOB_BYTES) throw new FsError('EFBIG', `a blob has at most ${MAX_BLOB_BYTES} bytes`);
+    const blocks = checksum(data);
+    const targets = this.targetsFor(options?.replication ?? '');
+    return this.patience.persist('write a blob', (deadlineMs) =>
+      targets.place(data.length, (volume, server) => {
+        const request = { volume, key, cookie, offset: 0, length: data.length };
+        return server.send({ op: Op.Write, request, blocks, deadlineMs });
+      }),
+    );
+  }
+
+  async read(id: BlobId, offset: number, into: Buffer): Promise<void> {
+    checkId(id);
+    if (!isUint32(offset) || offset + into.length > MAX_BLOB_BYTES) {
+      throw new FsError('EIO', `no blob has ${into.length} bytes at offset ${offset}`);
+    }
+    const request = { volume: id.volume, key: id.key, cookie: id.cookie, offset, length: into.length };
+    try {
+      await this.patience.persist('read a blob', (deadlineMs) =>
+        this.servers.send({ op: Op.Read, request, into, deadlineMs }),
+      );
+    } catch (error) {
+      const { cause } = error as FsError;
+      throw cause instanceof BulkError && cause.status === Status.Missing ? new BlobMissingError(id) : error;
+    }
+  }
+
+  async delete(ids: readonly BlobId[]): Promise<void> {
+    ids.forEach(checkId);
+    await inWaves(ids, DELETES_AT_ONCE, ({ volume, key, cookie }) => {
+      const request = { volume, key, cookie, offset: 0, length: 0 };
+      return this.patience.persist('delete a blob', (deadlineMs) =>
+        this.servers.send({ op: Op.Delete, request, deadlineMs }),
+      );
+    });
+  }
+
+  async list(firstKey: number, endKey: number): Promise<BlobId[]> {
+    const end = Math.min(endKey, Number.MAX_SAFE_INTEGER);
+    if (!(firstKey < end)) return [];
+    checkId({ volume: 0, key: firstKey, cookie: 0 });
+    const { volumes } = await this.patience.persist('list the volumes', () => this.master.call('listVolumes', {}));
+    return (await inWaves(volumes, LISTINGS_AT_ONCE, (volume) => this.listVolume(volume, firstKey, end))).flat();
+  }
+
+  async assignKeys(count: number): Promise<number> {
+    if (!Number.isSafeInteger(count) || count < 1) throw new FsError('EINVAL', `cannot assign ${count} keys`);
+    const { firstKey } = await this.patience.persist('assign keys', () => this.master.call('assignKeys', { count }));
+    return firstKey;
+  }
+
+  capacity(): Promise<Capacity> {
+    return this.patience.persist('learn the capacity', () => this.master.call('capacity', {}));
+  }
+
+  close(): void {
+    this.patience.close();
+    this.master.close();
+    this.servers.close();
+  }
+
+  private targetsFor(replication: string): WriteTargets {
+    let targets = this.targets.get(replication);
+    if (targets === undefined) {
+      targets = new WriteTargets(VolumeClass.create({ replication }), this.master, this.servers);
+      this.targets.set(replication, targets);
+    }
+    return targets;
+  }
+
+  private async listVolume(volume: number, firstKey: number, endKey: number): Promise<BlobId[]> {
+    const ids: BlobId[] = [];
+    for (let key = firstKey; ;) {
+      const request = { volume, key, cookie: 0, offset: endKey, length: 0 };
+      const page = await this.patience.persist(`list volume ${volume}`, (deadlineMs) =>
+        this.servers.send({ op: Op.List, request, deadlineMs }),
+      );
+      for (let at = 0; at < page.length; at += LISTED_BLOB_BYTES) {
+        key = readUint53(page, at);
+        ids.push({ volume, key, cookie: page.readUInt32LE(at + 8) });
+      }
+      if (page.length < MAX_LISTED_BLOBS * LISTED_BLOB_BYTES || ++key >= endKey) return ids;
+    }
+  }
+}
+
+function isUint32(value: number): boolean {
+  return value >>> 0 === value;
+}
+
+/** A bad number must fail its own call here, and not the frame that it would share with others. */
+function checkId({ volume, key, cookie }: BlobId): void {
+  if (isUint32(volume) && isUint32(cookie) && key >= 0 && Number.isSafeInteger(key + 1)) return;
+  throw new FsError('EINVAL', `volume ${volume}, key ${key} and cookie ${cookie} do not name a blob`);
+}
+
+async function inWaves<T, R>(items: readonly T[], atOnce: number, run: (item: T) => Promise<R>): Promise<R[]> {
+  const waves: R[][] = [];
+  for (let start = 0; start < items.length; start += atOnce) {
+    waves.push(await Promise.all(items.slice(start, start + atOnce).map(run)));
+  }
+  return waves.flat();
+}

@@ -1,0 +1,87 @@
+/**
+ * The volumes that this client is filling, for one class of blobs. It counts down the room that the master forecast,
+ * and moves on before a volume would refuse, so that data is rarely sent twice.
+ */
+import { storedBytesBound } from '../../core/blob-blocks.js';
+import { hasCode } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+import type { VolumeClass } from '../../proto/generated/volume.js';
+import type { MasterConnection } from '../master/master-connection.js';
+import type { VolumeServer, VolumeServers } from './volume-servers.js';
+
+/** Blobs written together stay together for this long, which keeps commits large and later reads sequential. */
+const TURN_BYTES = 16 * MiB;
+
+interface Target {
+  readonly volume: number;
+  readonly server: VolumeServer;
+  roomBytes: number;
+}
+
+export class WriteTargets {
+  private targets: Target[] = [];
+  private turnBytes = 0;
+  /** The number of writes in flight, by volume. */
+  private readonly writing = new Map<number, number>();
+  private assigning: { sizeBytes: number; done: Promise<void> } | undefined;
+
+  constructor(
+    private readonly volumeClass: VolumeClass,
+    private readonly master: MasterConnection,
+    private readonly servers: VolumeServers,
+  ) {}
+
+  /** One attempt to write a blob of this size. Resolves with the volume that took it. */
+  async place(sizeBytes: number, write: (volume: number, server: VolumeServer) => Promise<unknown>): Promise<number> {
+    let target: Target | undefined;
+    while ((target = this.take(storedBytesBound(sizeBytes))) === undefined) await this.assign(sizeBytes);
+    const { volume } = target;
+    this.count(volume, 1);
+    try {
+      await write(volume, target.server);
+      return volume;
+    } catch (error) {
+      this.targets = this.targets.filter((other) => other !== target);
+      throw error;
+    } finally {
+      this.count(volume, -1);
+    }
+  }
+
+  private take(bytes: number): Target | undefined {
+    if (this.turnBytes >= TURN_BYTES) {
+      this.targets.push(...this.targets.splice(0, 1));
+      this.turnBytes = 0;
+    }
+    const target = this.targets.find(({ roomBytes }) => roomBytes >= bytes);
+    if (target === undefined) return undefined;
+    target.roomBytes -= bytes;
+    this.turnBytes += bytes;
+    return target;
+  }
+
+  private count(volume: number, change: number): void {
+    const count = (this.writing.get(volume) ?? 0) + change;
+    if (count === 0) this.writing.delete(volume);
+    else this.writing.set(volume, count);
+  }
+
+  private async assign(sizeBytes: number): Promise<void> {
+    this.assigning ??= { sizeBytes, done: this.askMaster(sizeBytes).finally(() => (this.assigning = undefined)) };
+    const shared = this.assigning;
+    try {
+      await shared.done;
+    } catch (error) {
+      // That there is no room for a larger blob says nothing about this one.
+      if (!hasCode(error, 'ENOSPC') || shared.sizeBytes <= sizeBytes) throw error;
+    }
+  }
+
+  private async askMaster(sizeBytes: number): Promise<void> {
+    const request = { volumeClass: this.volumeClass, sizeBytes, filling: [...this.writing.keys()] };
+    const { targets } = await this.master.call('assignVolumes', request);
+    this.targets = targets.flatMap(({ volume, primary, roomBytes }) =>
+      primary ? [{ volume, roomBytes, server: this.servers.learn(volume, primary).server }] : [],
+    );
+  }
+}

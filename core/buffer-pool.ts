@@ -1,0 +1,46 @@
+import { KiB } from './units.js';
+
+const SMALLEST_BYTES = 4 * KiB;
+
+/**
+ * Buffers in power-of-two sizes, reused at once. Left to the garbage collector, large buffers pile up past any budget,
+ * and each new one pays for its page faults.
+ */
+export class BufferPool {
+  private readonly free = new Map<number, Buffer[]>();
+  private freeBytes = 0;
+
+  constructor(private readonly maxFreeBytes: number) {}
+
+  /** The size of the buffer that {@link take} gives for `bytes`. */
+  static sizeFor(bytes: number): number {
+    return bytes <= SMALLEST_BYTES ? SMALLEST_BYTES : 2 ** (32 - Math.clz32(bytes - 1));
+  }
+
+  /** At least `bytes` long, with old contents. */
+  take(bytes: number): Buffer {
+    const size = BufferPool.sizeFor(bytes);
+    const buffer = this.free.get(size)?.pop();
+    if (!buffer) return Buffer.allocUnsafeSlow(size);
+    this.freeBytes -= size;
+    return buffer;
+  }
+
+  give(buffer: Buffer): void {
+    if (this.freeBytes + buffer.length > this.maxFreeBytes) this.dropOtherThan(buffer.length);
+    if (this.freeBytes + buffer.length > this.maxFreeBytes) return;
+    this.freeBytes += buffer.length;
+    const sameSize = this.free.get(buffer.length);
+    if (sameSize) sameSize.push(buffer);
+    else this.free.set(buffer.length, [buffer]);
+  }
+
+  /** Sizes that an earlier workload left must not crowd out the one in use. */
+  private dropOtherThan(keptSize: number): void {
+    for (const [size, buffers] of this.free) {
+      if (size === keptSize) continue;
+      this.freeBytes -= size * buffers.length;
+      this.free.delete(size);
+    }
+  }
+}

@@ -1,0 +1,122 @@
+/**
+ * What the master must not forget: the keys and volume ids that it has handed out, and the volumes that each disk is
+ * meant to hold. Nothing is acted on before it is durable, and a volume's absence from a report erases nothing.
+ */
+import { randomUUID } from 'node:crypto';
+import { UnavailableError } from '../../client/rpc/rpc-client.js';
+import { FsError } from '../../core/errors.js';
+import { MasterRecord, type KnownDisk } from '../../proto/generated/master.js';
+import type { ServerReport } from '../../proto/generated/volume.js';
+
+/** Keys are reserved this far ahead, so that most ranges need no write. A restart skips what was left. */
+const KEY_STRIDE = 2 ** 26;
+const MAX_KEYS_AT_ONCE = 2 ** 32;
+
+/** Where the record lives. */
+export interface CatalogStore {
+  load(): Promise<MasterRecord | undefined>;
+  /** Atomic and durable. Calls do not overlap. */
+  save(record: MasterRecord): Promise<void>;
+}
+
+export class Catalog {
+  private nextKey: number;
+  private changes = 0;
+  private savedChanges = 0;
+  private isClosed = false;
+  private saving: Promise<void> | undefined;
+
+  private constructor(
+    private readonly store: CatalogStore,
+    private readonly record: MasterRecord,
+  ) {
+    this.nextKey = record.keyCeiling;
+  }
+
+  static async open(store: CatalogStore): Promise<Catalog> {
+    const stored = await store.load();
+    const record = stored ?? MasterRecord.create({ clusterId: randomUUID(), keyCeiling: 1, nextVolumeId: 1 });
+    if (stored === undefined) await store.save(record);
+    return new Catalog(store, record);
+  }
+
+  get clusterId(): string {
+    return this.record.clusterId;
+  }
+
+  get disks(): readonly KnownDisk[] {
+    return this.record.disks;
+  }
+
+  volumeIds(): number[] {
+    return [...new Set(this.record.disks.flatMap((disk) => disk.volumes))].sort((a, b) => a - b);
+  }
+
+  async assignKeys(count: number): Promise<number> {
+    if (count < 1 || count > MAX_KEYS_AT_ONCE) {
+      throw new FsError('EINVAL', `a range holds 1 to ${MAX_KEYS_AT_ONCE} keys, not ${count}`);
+    }
+    const firstKey = this.nextKey;
+    if (!Number.isSafeInteger(firstKey + count + KEY_STRIDE)) throw new FsError('EOVERFLOW', 'no keys are left');
+    this.skipKeysBelow(firstKey + count);
+    await this.settle();
+    return firstKey;
+  }
+
+  async assignVolumeId(): Promise<number> {
+    const id = this.record.nextVolumeId++;
+    this.changes++;
+    await this.settle();
+    return id;
+  }
+
+  /** Adds what a report shows. Raising the counters keeps a master that was restored from a backup from repeating. */
+  learn(report: ServerReport): void {
+    for (const { id, volumes } of report.disks) {
+      const disk = this.diskAt(id, report.address);
+      const known = new Set(disk.volumes);
+      for (const volume of volumes) {
+        this.skipKeysBelow(volume.highestKey + 1);
+        if (known.has(volume.id)) continue;
+        disk.volumes.push(volume.id);
+        this.record.nextVolumeId = Math.max(this.record.nextVolumeId, volume.id + 1);
+        this.changes++;
+      }
+    }
+  }
+
+  /** Resolves once every change so far is durable. */
+  async settle(): Promise<void> {
+    for (const wanted = this.changes; this.savedChanges < wanted;) {
+      await (this.saving ??= this.save().finally(() => (this.saving = undefined)));
+    }
+  }
+
+  /** Nothing is written after it resolves, as the store may by then have another owner. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await this.saving?.catch(() => undefined);
+  }
+
+  private async save(): Promise<void> {
+    if (this.isClosed) throw new UnavailableError('the master is stopping');
+    const { changes } = this;
+    await this.store.save(structuredClone(this.record));
+    this.savedChanges = changes;
+  }
+
+  private skipKeysBelow(key: number): void {
+    this.nextKey = Math.max(this.nextKey, key);
+    if (this.nextKey <= this.record.keyCeiling) return;
+    this.record.keyCeiling = Math.min(this.nextKey + KEY_STRIDE, Number.MAX_SAFE_INTEGER);
+    this.changes++;
+  }
+
+  private diskAt(id: string, address: string): KnownDisk {
+    let disk = this.record.disks.find((known) => known.id === id);
+    if (disk === undefined) this.record.disks.push((disk = { id, address: '', volumes: [] }));
+    if (disk.address !== address) this.changes++;
+    disk.address = address;
+    return disk;
+  }
+}

@@ -1,0 +1,56 @@
+import { formatAddress, parseAddress } from '../../client/rpc/address.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { MasterServer, VacuumResponse } from '../../proto/generated/master.js';
+import { unary } from '../common/rpc-handlers.js';
+import { Allocator } from './allocator.js';
+import { capacityOf, serversOf, statusOf } from './cluster-status.js';
+import type { Topology } from './topology.js';
+import { isWildcard } from './volume-node.js';
+
+export function masterService(topology: Topology, volumeSizeBytes: number, log: Logger): MasterServer {
+  const { catalog } = topology;
+  const allocator = new Allocator(topology, volumeSizeBytes, log);
+  return {
+    heartbeat: unary(log, async (report, call) => {
+      await topology.accept({ ...report, address: reachableAddress(report.address, call.getPeer()) });
+      return { clusterId: catalog.clusterId };
+    }),
+    assignKeys: unary(log, async ({ count }) => ({ firstKey: await catalog.assignKeys(count) })),
+    assignVolumes: unary(log, async (request) => ({ targets: await allocator.assign(request) })),
+    lookup: unary(log, ({ volume }) => ({ locations: topology.locate(volume) })),
+    listVolumes: unary(log, () => ({ volumes: catalog.volumeIds() })),
+    capacity: unary(log, () => capacityOf(topology)),
+    status: unary(log, async () => {
+      await topology.refresh(topology.liveNodes);
+      return statusOf(topology, volumeSizeBytes);
+    }),
+    vacuum: unary(log, ({ garbageThreshold }) => vacuum(topology, garbageThreshold)),
+  };
+}
+
+/** A server that listens on every interface is known by the one it calls from, unless it shares the master's machine. */
+function reachableAddress(address: string, peer: string): string {
+  const { host, port } = parseAddress(address);
+  const peerHost = peer
+    .replace(/:\d+$/, '')
+    .replace(/^\[|\]$/g, '')
+    .replace(/^::ffff:/, '');
+  const isLocal = peerHost.startsWith('127.') || peerHost === '::1';
+  return isWildcard(host) && !isLocal ? formatAddress(peerHost, port) : address;
+}
+
+async function vacuum(topology: Topology, garbageThreshold: number): Promise<VacuumResponse> {
+  if (!(garbageThreshold >= 0 && garbageThreshold <= 1)) {
+    throw new OperatorError(`the garbage threshold is a share from 0 to 1, not ${garbageThreshold}`);
+  }
+  const nodes = topology.liveNodes;
+  const results = await Promise.all(nodes.map((node) => topology.vacuum(node, { garbageThreshold, wantedBytes: 0 })));
+  const finished = new Set(nodes.filter((_, index) => results[index]).map(({ address }) => address));
+  const outcomes = results.flatMap((result) => result ?? []);
+  return {
+    outcomes,
+    reclaimedBytes: outcomes.reduce((sum, outcome) => sum + outcome.reclaimedBytes, 0),
+    unreachedServers: serversOf(topology).flatMap(({ address }) => (finished.has(address) ? [] : [address])),
+  };
+}

@@ -1,0 +1,95 @@
+/** The operations on blobs, whichever protocol asks for them. Every failure leaves here as a BulkError. */
+import { Counter, type Registry } from 'prom-client';
+import { BulkError, MAX_LISTED_BLOBS, Status, type Request } from '../../client/blobs/bulk-protocol.js';
+import { isIntact, type Blocks } from '../../core/blob-blocks.js';
+import { messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { Disk } from './disk.js';
+import type { BlobName, Volume } from './store/volume.js';
+
+const COUNTERS = {
+  reads: 'Blob ranges read',
+  read_bytes: 'Bytes of blobs read',
+  writes: 'Blobs written',
+  written_bytes: 'Bytes of blobs written',
+  deletes: 'Blob deletions',
+  damaged_reads: 'Reads that met damaged or unreadable data',
+};
+
+export class BlobService {
+  /** Plain numbers, as a prom-client increment costs a good part of a small read. */
+  private readonly counts = { reads: 0, read_bytes: 0, writes: 0, written_bytes: 0, deletes: 0, damaged_reads: 0 };
+
+  constructor(
+    private readonly disks: readonly Disk[],
+    metrics: Registry,
+    private readonly log: Logger,
+  ) {
+    for (const name of Object.keys(COUNTERS) as (keyof typeof COUNTERS)[]) {
+      const collect = (): void => {
+        counter.inc(this.counts[name]);
+        this.counts[name] = 0;
+      };
+      const counter = new Counter({ name: `sfs_volume_${name}_total`, help: COUNTERS[name], registers: [], collect });
+      metrics.registerMetric(counter);
+    }
+  }
+
+  async read(request: Request, room: Buffer): Promise<Blocks> {
+    try {
+      const blocks = await this.find(request).volume.read(request, room);
+      this.counts.reads++;
+      this.counts.read_bytes += request.length;
+      return blocks;
+    } catch (error) {
+      const refusal = this.explain(error, Status.Damaged, 'read', request);
+      if (refusal.status === Status.Damaged) this.counts.damaged_reads++;
+      throw refusal;
+    }
+  }
+
+  async write(request: Request, blocks: Blocks): Promise<void> {
+    try {
+      if (!isIntact(blocks)) throw new Error('it was damaged on its way here');
+      const { disk, volume } = this.find(request);
+      await disk.write(volume, request, blocks);
+      this.counts.writes++;
+      this.counts.written_bytes += blocks.data.length;
+    } catch (error) {
+      throw this.explain(error, Status.Failed, 'write', request);
+    }
+  }
+
+  async delete(request: Request): Promise<void> {
+    try {
+      await this.find(request).volume.delete(request);
+      this.counts.deletes++;
+    } catch (error) {
+      throw this.explain(error, Status.Failed, 'delete', request);
+    }
+  }
+
+  async list(request: Request): Promise<BlobName[]> {
+    try {
+      return await this.find(request).volume.list(request.key, request.offset, MAX_LISTED_BLOBS);
+    } catch (error) {
+      throw this.explain(error, Status.Damaged, 'list', request);
+    }
+  }
+
+  private find({ volume: id }: Request): { disk: Disk; volume: Volume } {
+    for (const disk of this.disks) {
+      const volume = disk.volumes.get(id);
+      if (volume) return { disk, volume };
+    }
+    throw new BulkError(Status.WrongServer, `this server does not hold volume ${id}`);
+  }
+
+  /** Logs what an operator should know of: damage, and errors of the disk, which get `status`. */
+  private explain(error: unknown, status: Status, action: string, { volume, key }: Request): BulkError {
+    if (error instanceof BulkError && error.status !== Status.Damaged) return error;
+    const message = `cannot ${action} in volume ${volume}: ${messageOf(error)}`;
+    this.log.error({ volume, key }, message);
+    return new BulkError(error instanceof BulkError ? error.status : status, message);
+  }
+}

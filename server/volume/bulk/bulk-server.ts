@@ -1,0 +1,46 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { BufferPool } from '../../../core/buffer-pool.js';
+import { ByteBudget } from '../../../core/byte-budget.js';
+import { MiB } from '../../../core/units.js';
+import { listen, stopListening } from '../../common/listen.js';
+import { BulkSession, type SessionContext } from './bulk-session.js';
+
+const MAX_SESSIONS = 4096;
+/** For the frames in flight on all connections together. */
+const BUDGET_BYTES = 512 * MiB;
+const POOL_BYTES = 160 * MiB;
+
+export interface BulkServerOptions extends Omit<SessionContext, 'pool' | 'budget'> {
+  readonly host: string;
+  /** 0 picks a free one. */
+  readonly port: number;
+}
+
+export interface BulkServer {
+  readonly port: number;
+  /** The memory that frames in flight hold. */
+  heldBytes(): number;
+  stop(): Promise<void>;
+}
+
+export async function startBulkServer(options: BulkServerOptions): Promise<BulkServer> {
+  const context = { ...options, pool: new BufferPool(POOL_BYTES), budget: new ByteBudget(BUDGET_BYTES) };
+  const sessions = new Set<BulkSession>();
+  const listener = createServer({ pauseOnConnect: true }, (accepted) => {
+    if (sessions.size >= MAX_SESSIONS) return void accepted.destroy();
+    const session = new BulkSession(accepted, context);
+    sessions.add(session);
+    session.socket.once('close', () => sessions.delete(session));
+  });
+  const port = await listen(listener, options.host, options.port, "the volume server's bulk data");
+  listener.on('error', (error) => options.log.error({ err: error }, 'cannot accept a bulk connection'));
+  return {
+    port,
+    heldBytes: () => context.budget.usedBytes,
+    async stop() {
+      const closed = [...sessions].map(({ socket }) => once(socket.destroy(), 'close'));
+      await Promise.allSettled([stopListening(listener), ...closed]);
+    },
+  };
+}

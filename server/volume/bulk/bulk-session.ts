@@ -1,0 +1,149 @@
+/**
+ * One client's connection. Nothing is allocated for a peer that has not shown a token, and a frame is read only once
+ * its memory is granted, so a fast client waits in TCP. A frame that breaks the rules ends this connection alone.
+ */
+import { Socket, type OnReadOpts, type SocketConstructorOpts } from 'node:net';
+import {
+  BulkError,
+  getRequest,
+  MAX_TEXT_BYTES,
+  Op,
+  ProtocolError,
+  readFrame,
+  REQUEST_BYTES,
+  Status,
+} from '../../../client/blobs/bulk-protocol.js';
+import { SocketReader, type Parser } from '../../../client/blobs/socket-reader.js';
+import { writePieces } from '../../../client/blobs/write-pieces.js';
+import { checkToken, describeRefusal } from '../../../client/rpc/token.js';
+import type { BufferPool } from '../../../core/buffer-pool.js';
+import { ByteBudget } from '../../../core/byte-budget.js';
+import type { Logger } from '../../../core/log.js';
+import { MiB } from '../../../core/units.js';
+import type { BlobService } from '../blob-service.js';
+import { encodeReply, measureFrame, runFrame } from './frame-work.js';
+
+const SESSION_BUDGET_BYTES = 64 * MiB;
+const GREETING_TIMEOUT_MS = 10_000;
+/** Also how long a frozen client can hold on to memory. A client that was merely idle connects again. */
+const IDLE_TIMEOUT_MS = 60_000;
+
+export interface SessionContext {
+  readonly secret: string;
+  readonly clusterId: () => string;
+  readonly blobs: BlobService;
+  readonly pool: BufferPool;
+  /** Shared by all sessions. */
+  readonly budget: ByteBudget;
+  readonly log: Logger;
+}
+
+/** Node offers `onread` only to a socket's constructor, so the handle of an accepted socket moves to a new one. */
+function withOnRead(accepted: Socket, onread: OnReadOpts): Socket {
+  const owner = accepted as Socket & { _handle: unknown };
+  const handle = owner._handle;
+  owner._handle = null;
+  accepted.destroy();
+  return new Socket({ handle, onread } as SocketConstructorOpts);
+}
+
+export class BulkSession {
+  readonly socket: Socket;
+  private readonly budget = new ByteBudget(SESSION_BUDGET_BYTES);
+  private readonly greetingTimer: NodeJS.Timeout;
+
+  /** `accepted` must be paused. */
+  constructor(
+    accepted: Socket,
+    private readonly context: SessionContext,
+  ) {
+    const peer = `${accepted.remoteAddress}:${accepted.remotePort}`;
+    const reader = new SocketReader(this.parse(), {
+      resume: () => this.socket.resume(),
+      fail: (error) => {
+        context.log.warn({ peer }, `closed a bulk connection: ${error.message}`);
+        this.socket.destroy();
+      },
+    });
+    this.greetingTimer = setTimeout(() => this.socket.destroy(), GREETING_TIMEOUT_MS);
+    this.socket = withOnRead(accepted, reader.onread)
+      .setNoDelay()
+      .setTimeout(IDLE_TIMEOUT_MS, () => this.socket.destroy())
+      .on('error', (error) => context.log.debug({ peer }, `lost a bulk connection: ${error.message}`))
+      .on('end', () => this.socket.destroy())
+      .on('close', () => {
+        clearTimeout(this.greetingTimer);
+        reader.stop();
+      })
+      .resume();
+  }
+
+  private *parse(): Parser {
+    yield* this.greet();
+    for (;;) yield* this.serveFrame();
+  }
+
+  private *greet(): Parser<void> {
+    const header = yield* readFrame(REQUEST_BYTES);
+    const { length } = getRequest(header.frame, 0);
+    if (header.op !== Op.Hello || header.count !== 1 || length > MAX_TEXT_BYTES) {
+      throw new ProtocolError('it did not begin with a greeting');
+    }
+    const greeting = Buffer.allocUnsafe(length);
+    yield greeting;
+    const refusal = this.checkGreeting(greeting.toString());
+    const reply = encodeReply(header, [refusal]);
+    if (refusal) {
+      yield new Promise<void>((resolve) => writePieces(this.socket, reply, resolve));
+      throw refusal;
+    }
+    clearTimeout(this.greetingTimer);
+    writePieces(this.socket, reply);
+  }
+
+  private checkGreeting(greeting: string): BulkError | undefined {
+    const [clusterId, token = ''] = greeting.split(' ');
+    const verdict = checkToken(this.context.secret, token);
+    if (verdict !== 'valid') return new BulkError(Status.Unauthorized, describeRefusal(verdict));
+    if (clusterId === this.context.clusterId()) return undefined;
+    return new BulkError(Status.WrongServer, 'this volume server belongs to another cluster');
+  }
+
+  private *serveFrame(): Parser<void> {
+    const header = yield* readFrame(REQUEST_BYTES);
+    const requests = [];
+    for (let index = 0; index < header.count; index++) requests.push(getRequest(header.frame, index));
+    const { bufferBytes, costBytes } = measureFrame(header.op, requests);
+    yield* take(this.budget, costBytes);
+    yield* take(this.context.budget, costBytes);
+    const buffer = this.context.pool.take(bufferBytes);
+    const release = (): void => {
+      this.context.pool.give(buffer);
+      this.context.budget.release(costBytes);
+      this.budget.release(costBytes);
+    };
+    let isReceived = false;
+    try {
+      if (header.op === Op.Write) yield buffer.subarray(0, bufferBytes);
+      isReceived = true;
+    } finally {
+      if (!isReceived) release();
+    }
+    void runFrame(this.context.blobs, header.op, requests, buffer).then((outcomes) => {
+      writePieces(this.socket, encodeReply(header, outcomes), release);
+    });
+  }
+}
+
+/** If the connection ends during the wait, the bytes go back as soon as they are granted. */
+function* take(budget: ByteBudget, bytes: number): Parser<void> {
+  if (budget.tryAcquire(bytes)) return;
+  const granted = budget.acquire(bytes);
+  let isWanted = false;
+  try {
+    yield granted;
+    isWanted = true;
+  } finally {
+    if (!isWanted) void granted.then(() => budget.release(bytes));
+  }
+}

@@ -1,0 +1,102 @@
+/** Turns one request frame into its reply. An entry that fails leaves the others of its frame alone. */
+import {
+  BulkError,
+  LISTED_BLOB_BYTES,
+  MAX_FRAME_BYTES,
+  MAX_LISTED_BLOBS,
+  MAX_TEXT_BYTES,
+  newFrame,
+  Op,
+  ProtocolError,
+  putReply,
+  REPLY_BYTES,
+  sealFrame,
+  Status,
+  type FrameHeader,
+  type Request,
+} from '../../../client/blobs/bulk-protocol.js';
+import { MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
+import { messageOf } from '../../../core/errors.js';
+import { writeUint53 } from '../../../core/uint53.js';
+import type { BlobService } from '../blob-service.js';
+import { roomForRead } from '../store/read-blob.js';
+import type { BlobName } from '../store/volume.js';
+
+export type Outcome = Blocks | Buffer | BulkError | void;
+
+/** What an entry's objects and promises take, so that a flood of empty entries is bounded too. */
+const ENTRY_OVERHEAD_BYTES = 1024;
+
+/** The part of a frame's buffer that an entry takes: its payload, or the room for its answer. */
+function bufferBytesFor(op: Op, request: Request): number {
+  if (op === Op.Write) return sumBytesFor(request.length) + request.length;
+  if (op === Op.Read) return roomForRead(request);
+  return op === Op.List ? MAX_LISTED_BLOBS * LISTED_BLOB_BYTES : 0;
+}
+
+/** Checks a frame against the limits, before anything is allocated for it. */
+export function measureFrame(op: Op, requests: readonly Request[]): { bufferBytes: number; costBytes: number } {
+  if (op === Op.Hello) throw new ProtocolError('a second greeting');
+  let bufferBytes = 0;
+  for (const request of requests) {
+    if (request.length > MAX_BLOB_BYTES) throw new ProtocolError(`a blob has at most ${MAX_BLOB_BYTES} bytes`);
+    if (!Number.isSafeInteger(request.key + 1) || !Number.isSafeInteger(request.offset)) {
+      throw new ProtocolError('a key or an offset is out of range');
+    }
+    bufferBytes += bufferBytesFor(op, request);
+  }
+  if (bufferBytes > MAX_FRAME_BYTES) throw new ProtocolError(`a frame moves at most ${MAX_FRAME_BYTES} bytes`);
+  return { bufferBytes, costBytes: bufferBytes + requests.length * ENTRY_OVERHEAD_BYTES };
+}
+
+/** Never rejects. The outcomes point into `buffer`. */
+export function runFrame(blobs: BlobService, op: Op, requests: readonly Request[], buffer: Buffer): Promise<Outcome[]> {
+  let used = 0;
+  return Promise.all(
+    requests.map((request) => {
+      const own = buffer.subarray(used, (used += bufferBytesFor(op, request)));
+      return runEntry(blobs, op, request, own).catch(asRefusal);
+    }),
+  );
+}
+
+function runEntry(blobs: BlobService, op: Op, request: Request, buffer: Buffer): Promise<Outcome> {
+  if (op === Op.Read) return blobs.read(request, buffer);
+  if (op === Op.Delete) return blobs.delete(request);
+  if (op === Op.List) return blobs.list(request).then((names) => encodeNames(names, buffer));
+  const sumBytes = sumBytesFor(request.length);
+  return blobs.write(request, { sums: buffer.subarray(0, sumBytes), data: buffer.subarray(sumBytes) });
+}
+
+function asRefusal(error: unknown): BulkError {
+  return error instanceof BulkError ? error : new BulkError(Status.Failed, messageOf(error));
+}
+
+function encodeNames(names: readonly BlobName[], into: Buffer): Buffer {
+  names.forEach(({ key, cookie }, index) => {
+    writeUint53(into, key, index * LISTED_BLOB_BYTES);
+    into.writeUInt32LE(cookie, index * LISTED_BLOB_BYTES + 8);
+  });
+  return into.subarray(0, names.length * LISTED_BLOB_BYTES);
+}
+
+/** The pieces of a reply frame, in order. */
+export function encodeReply(header: FrameHeader, outcomes: readonly Outcome[]): Buffer[] {
+  const frame = newFrame(header, REPLY_BYTES);
+  const pieces = [frame];
+  outcomes.forEach((outcome, index) => {
+    if (outcome instanceof BulkError) {
+      const text = Buffer.from(outcome.message).subarray(0, MAX_TEXT_BYTES);
+      putReply(frame, index, outcome.status, text.length);
+      pieces.push(text);
+    } else if (Buffer.isBuffer(outcome)) {
+      putReply(frame, index, Status.Ok, outcome.length);
+      pieces.push(outcome);
+    } else if (outcome) {
+      putReply(frame, index, Status.Ok, outcome.data.length);
+      pieces.push(outcome.sums, outcome.data);
+    }
+  });
+  sealFrame(frame);
+  return pieces;
+}

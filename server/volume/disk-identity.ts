@@ -1,0 +1,28 @@
+/** Names a data directory, wherever it is mounted and whichever port serves it, and ties it to one cluster. */
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import { readFileIfPresent, writeFileDurably } from '../../core/durable-file.js';
+import { OperatorError } from '../../core/errors.js';
+
+const FILE_NAME = 'IDENTITY';
+
+export interface DiskIdentity {
+  readonly diskId: string;
+  /** Empty until the directory's first heartbeat has been answered. */
+  readonly clusterId: string;
+}
+
+export async function loadIdentity(directory: string): Promise<DiskIdentity> {
+  const path = join(directory, FILE_NAME);
+  const bytes = await readFileIfPresent(path);
+  if (bytes === undefined) return saveIdentity(directory, { diskId: randomUUID(), clusterId: '' });
+  const [, diskId, clusterId = ''] = /^disk (\S+)(?:\s+cluster (\S+))?$/.exec(bytes.toString().trim()) ?? [];
+  if (diskId === undefined) throw new OperatorError(`${path} is damaged: remove it, and a new one will be made`);
+  return { diskId, clusterId };
+}
+
+export async function saveIdentity(directory: string, identity: DiskIdentity): Promise<DiskIdentity> {
+  const clusterLine = identity.clusterId && `cluster ${identity.clusterId}\n`;
+  await writeFileDurably(join(directory, FILE_NAME), `disk ${identity.diskId}\n${clusterLine}`);
+  return identity;
+}

@@ -1,0 +1,152 @@
+/**
+ * The index file only saves a volume from being scanned at start. It is a run of checksummed batches, each of which
+ * describes records that were already durable, so any intact prefix is true and the file itself is never synced.
+ */
+import { appendFile, truncate, writeFile } from 'node:fs/promises';
+import { readFileIfPresent } from '../../../core/durable-file.js';
+import type { Logger } from '../../../core/log.js';
+import { readUint53, writeUint53 } from '../../../core/uint53.js';
+import { MiB } from '../../../core/units.js';
+import { crc32c } from '../../../native/index.js';
+import type { Stamp } from '../../../proto/generated/volume.js';
+import { ALIGNMENT, RecordKind, type Place } from './record.js';
+
+const MAGIC = 'SFSINDEX';
+const VERSION = 1;
+const HEADER_BYTES = 16;
+const BATCH_HEADER_BYTES = 28;
+const ENTRY_BYTES = 16;
+/** Records are a multiple of 8 bytes long, which frees the size's lowest bit. */
+const TOMBSTONE_BIT = 1;
+/** A crash leaves about this much to scan, at most. */
+const FLUSH_AT = { entries: 4096, recordBytes: 32 * MiB };
+
+export interface IndexEntry extends Place {
+  readonly kind: RecordKind;
+  readonly key: number;
+}
+
+/** How far into a volume file something reaches. */
+export interface Position {
+  readonly endOffset: number;
+  readonly stamp: Stamp;
+}
+
+export class IndexFile {
+  private pending: IndexEntry[] = [];
+  private pendingRecordBytes = 0;
+  private position: Position | undefined;
+  private writing = Promise.resolve();
+  /** After a failed write the file must stay a prefix, so nothing more is added. */
+  private abandoned = false;
+  sizeBytes = HEADER_BYTES;
+
+  constructor(
+    public path: string,
+    private readonly salt: number,
+    private readonly log: Logger,
+  ) {}
+
+  /** Replays what is intact and lies within `fileBytes` of the volume, drops the rest, and says how far that reaches. */
+  async load(fileBytes: number, apply: (entry: IndexEntry) => void): Promise<Position | undefined> {
+    const bytes = await readFileIfPresent(this.path).catch(() => undefined);
+    if (bytes === undefined || !this.header().equals(bytes.subarray(0, HEADER_BYTES))) {
+      this.log.warn(`rebuilding ${this.path} from its volume: ${describeUnusable(bytes)}`);
+      await this.reset();
+      return undefined;
+    }
+    for (let batch; (batch = intactBatchAt(bytes, this.sizeBytes)); this.sizeBytes += batch.length) {
+      const endOffset = readUint53(batch, 8);
+      if (endOffset > fileBytes) {
+        this.log.error(`${this.path} names records past the end of its volume, which has been cut short`);
+        break;
+      }
+      for (let at = BATCH_HEADER_BYTES; at < batch.length; at += ENTRY_BYTES) apply(decodeEntry(batch, at));
+      this.position = { endOffset, stamp: { sequence: readUint53(batch, 16), epoch: batch.readUInt32LE(24) } };
+    }
+    if (this.sizeBytes < bytes.length) await this.enqueue(() => truncate(this.path, this.sizeBytes));
+    return this.position;
+  }
+
+  reset(): Promise<void> {
+    return this.enqueue(() => writeFile(this.path, this.header(), { mode: 0o600 }));
+  }
+
+  /** `position` is that of the volume file just after these entries, all of which are durable. */
+  add(entries: readonly IndexEntry[], position: Position): void {
+    for (const entry of entries) {
+      this.pending.push(entry);
+      this.pendingRecordBytes += entry.recordBytes;
+    }
+    this.position = position;
+    if (this.pending.length >= FLUSH_AT.entries || this.pendingRecordBytes >= FLUSH_AT.recordBytes) void this.flush();
+  }
+
+  /** Never rejects. */
+  flush(): Promise<void> {
+    if (this.pending.length === 0 || this.position === undefined) return this.writing;
+    const batch = encodeBatch(this.pending, this.position);
+    this.pending = [];
+    this.pendingRecordBytes = 0;
+    this.sizeBytes += batch.length;
+    return this.enqueue(() => appendFile(this.path, batch));
+  }
+
+  private enqueue(write: () => Promise<void>): Promise<void> {
+    this.writing = this.writing
+      .then(() => (this.abandoned ? undefined : write()))
+      .catch((error: unknown) => {
+        this.abandoned = true;
+        this.log.warn({ err: error }, `cannot write ${this.path}; the next start will scan its volume instead`);
+      });
+    return this.writing;
+  }
+
+  private header(): Buffer {
+    const header = Buffer.alloc(HEADER_BYTES);
+    header.write(MAGIC, 'latin1');
+    header.writeUInt32LE(VERSION, 8);
+    header.writeUInt32LE(this.salt, 12);
+    return header;
+  }
+}
+
+function describeUnusable(bytes: Buffer | undefined): string {
+  if (bytes === undefined) return 'it is missing or unreadable';
+  if (bytes.length < HEADER_BYTES || bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) return 'it is damaged';
+  const version = bytes.readUInt32LE(8);
+  return version === VERSION ? 'it describes another file' : `it has the unknown index format version ${version}`;
+}
+
+function intactBatchAt(bytes: Buffer, start: number): Buffer | undefined {
+  if (start + BATCH_HEADER_BYTES > bytes.length) return undefined;
+  const end = start + BATCH_HEADER_BYTES + bytes.readUInt32LE(start + 4) * ENTRY_BYTES;
+  const batch = bytes.subarray(start, end);
+  return end <= bytes.length && batch.readUInt32LE(0) === crc32c(batch.subarray(4)) ? batch : undefined;
+}
+
+function encodeBatch(entries: readonly IndexEntry[], { endOffset, stamp }: Position): Buffer {
+  const batch = Buffer.allocUnsafe(BATCH_HEADER_BYTES + entries.length * ENTRY_BYTES);
+  batch.writeUInt32LE(entries.length, 4);
+  writeUint53(batch, endOffset, 8);
+  writeUint53(batch, stamp.sequence, 16);
+  batch.writeUInt32LE(stamp.epoch, 24);
+  entries.forEach(({ kind, key, offset, recordBytes }, index) => {
+    const at = BATCH_HEADER_BYTES + index * ENTRY_BYTES;
+    writeUint53(batch, key, at);
+    batch.writeUInt32LE(offset / ALIGNMENT, at + 8);
+    batch.writeUInt32LE(recordBytes + (kind === RecordKind.Tombstone ? TOMBSTONE_BIT : 0), at + 12);
+  });
+  batch.writeUInt32LE(crc32c(batch.subarray(4)), 0);
+  return batch;
+}
+
+function decodeEntry(batch: Buffer, at: number): IndexEntry {
+  const size = batch.readUInt32LE(at + 12);
+  return {
+    kind: size & TOMBSTONE_BIT ? RecordKind.Tombstone : RecordKind.Blob,
+    key: readUint53(batch, at),
+    offset: batch.readUInt32LE(at + 8) * ALIGNMENT,
+    recordBytes: size & ~TOMBSTONE_BIT,
+  };
+}

@@ -1,0 +1,92 @@
+/**
+ * A record is a header, the body's block sums, padding, and the body: a blob's data, then its metadata. A stored
+ * header's checksum is masked with its place, so a volume file that is itself kept in a blob never passes for records.
+ */
+import { MAX_BLOB_BYTES, sumBytesFor } from '../../../core/blob-blocks.js';
+import { readUint53, writeUint53 } from '../../../core/uint53.js';
+import { crc32c } from '../../../native/index.js';
+import type { Stamp } from '../../../proto/generated/volume.js';
+
+export const RECORD_HEADER_BYTES = 48;
+/** Records start at multiples of this, which lets 32 bits address 32 GiB. */
+export const ALIGNMENT = 8;
+export const RECORD_MAGIC = Buffer.from([0xd3, 0x66, 0x73, 0x72]);
+export const RECORD_MAGIC_OFFSET = 4;
+const MAGIC_NUMBER = RECORD_MAGIC.readUInt32LE();
+
+export enum RecordKind {
+  Blob = 1,
+  Tombstone = 2,
+}
+
+export interface RecordHeader extends Stamp {
+  readonly kind: RecordKind;
+  readonly key: number;
+  readonly cookie: number;
+  readonly bodyBytes: number;
+  /** How much of the body's end is metadata. */
+  readonly metadataBytes: number;
+  readonly flags: number;
+  /** Unix time, from which a volume's TTL counts. */
+  readonly writtenAtSeconds: number;
+}
+
+/** Where a record is in its file. */
+export interface Place {
+  readonly offset: number;
+  readonly recordBytes: number;
+}
+
+export function recordBytesFor(bodyBytes: number): number {
+  return Math.ceil((RECORD_HEADER_BYTES + sumBytesFor(bodyBytes) + bodyBytes) / ALIGNMENT) * ALIGNMENT;
+}
+
+/** All of a record that comes before its body, unmasked. */
+export function encodeRecordHead(header: RecordHeader, sums?: Buffer): Buffer {
+  const head = Buffer.allocUnsafe(recordBytesFor(header.bodyBytes) - header.bodyBytes).fill(0);
+  head.writeUInt32LE(MAGIC_NUMBER, RECORD_MAGIC_OFFSET);
+  writeUint53(head, header.key, 8);
+  head.writeUInt32LE(header.cookie, 16);
+  head.writeUInt32LE(header.bodyBytes, 20);
+  writeUint53(head, header.sequence, 24);
+  head.writeUInt32LE(header.epoch, 32);
+  head.writeUInt32LE(header.writtenAtSeconds, 36);
+  head.writeUInt32LE(header.metadataBytes, 40);
+  head.writeUInt16LE(header.flags, 44);
+  head.writeUInt16LE(header.kind, 46);
+  head.writeUInt32LE(crc32c(head.subarray(4, RECORD_HEADER_BYTES)), 0);
+  if (sums) head.set(sums, RECORD_HEADER_BYTES);
+  return head;
+}
+
+export function maskOf(salt: number, offset: number): number {
+  return (salt + offset / ALIGNMENT) >>> 0;
+}
+
+/** Puts a mask on, or takes it off. A damaged header stays damaged, so records move without being understood. */
+export function toggleMask(record: Buffer, mask: number): void {
+  record.writeUInt32LE((record.readUInt32LE(0) ^ mask) >>> 0, 0);
+}
+
+/** Undefined when the bytes are not an intact header with this mask. */
+export function decodeRecordHeader(record: Buffer, mask: number): RecordHeader | undefined {
+  if (record.readUInt32LE(RECORD_MAGIC_OFFSET) !== MAGIC_NUMBER) return undefined;
+  if ((record.readUInt32LE(0) ^ mask) >>> 0 !== crc32c(record.subarray(4, RECORD_HEADER_BYTES))) return undefined;
+  const header: RecordHeader = {
+    key: readUint53(record, 8),
+    cookie: record.readUInt32LE(16),
+    bodyBytes: record.readUInt32LE(20),
+    sequence: readUint53(record, 24),
+    epoch: record.readUInt32LE(32),
+    writtenAtSeconds: record.readUInt32LE(36),
+    metadataBytes: record.readUInt32LE(40),
+    flags: record.readUInt16LE(44),
+    kind: record.readUInt16LE(46),
+  };
+  return header.bodyBytes <= MAX_BLOB_BYTES ? header : undefined;
+}
+
+export function laterStamp(a: Stamp, b: Stamp): Stamp {
+  const { epoch, sequence } = (a.epoch - b.epoch || a.sequence - b.sequence) > 0 ? a : b;
+  return { epoch, sequence };
+}

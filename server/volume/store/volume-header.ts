@@ -1,0 +1,32 @@
+/** A volume file opens with two copies of its header, so that one flipped byte does not cost the whole volume. */
+import { crc32c } from '../../../native/index.js';
+import { VolumeHeader } from '../../../proto/generated/volume.js';
+
+const MAGIC = 'SFSVOLUM';
+const VERSION = 1;
+const COPY_BYTES = 2048;
+const PREFIX_BYTES = 20;
+export const VOLUME_HEADER_BYTES = 2 * COPY_BYTES;
+
+export function encodeVolumeHeader(header: VolumeHeader): Buffer {
+  const body = VolumeHeader.encode(header).finish();
+  const copy = Buffer.alloc(COPY_BYTES);
+  copy.write(MAGIC, 'latin1');
+  copy.writeUInt32LE(VERSION, 8);
+  copy.writeUInt32LE(body.length, 12);
+  copy.writeUInt32LE(crc32c(body), 16);
+  copy.set(body, PREFIX_BYTES);
+  return Buffer.concat([copy, copy]);
+}
+
+export function decodeVolumeHeader(bytes: Buffer): VolumeHeader {
+  let problem = 'its header is damaged, or it is not an sfs volume';
+  for (const copy of [bytes.subarray(0, COPY_BYTES), bytes.subarray(COPY_BYTES)]) {
+    if (copy.toString('latin1', 0, MAGIC.length) !== MAGIC) continue;
+    const version = copy.readUInt32LE(8);
+    const body = copy.subarray(PREFIX_BYTES, PREFIX_BYTES + copy.readUInt32LE(12));
+    if (version !== VERSION) problem = `it has volume format version ${version}, and this sfs reads version ${VERSION}`;
+    else if (body.length > 0 && crc32c(body) === copy.readUInt32LE(16)) return VolumeHeader.decode(body);
+  }
+  throw new Error(problem);
+}

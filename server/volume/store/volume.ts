@@ -1,0 +1,53 @@
+import type { Request } from '../../../client/blobs/bulk-protocol.js';
+import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import type { Blocks } from '../../../core/blob-blocks.js';
+import { VolumeReport } from '../../../proto/generated/volume.js';
+
+export interface BlobName {
+  readonly key: number;
+  readonly cookie: number;
+}
+
+export type BlobRange = Pick<Request, 'key' | 'cookie' | 'offset' | 'length'>;
+
+/** A volume, however it is stored. A refusal is a {@link BulkError}, and any other error is a failure of the disk. */
+export interface Volume {
+  readonly id: number;
+  /** What its files take, with the writes in flight. */
+  readonly diskBytes: number;
+
+  report(): VolumeReport;
+
+  /** The verified blocks that the range touches. They lie in `room`, which is `roomForRead(range)` bytes long. */
+  read(range: BlobRange, room: Buffer): Promise<Blocks>;
+
+  /** Durable when it resolves. It replaces a blob with the same key. */
+  write(name: BlobName, blocks: Blocks): Promise<void>;
+
+  /** Durable when it resolves. It does nothing if no blob has this key and cookie. */
+  delete(name: BlobName): Promise<void>;
+
+  /** The first `limit` blobs with `firstKey <= key < endKey`, in order. */
+  list(firstKey: number, endKey: number, limit: number): Promise<BlobName[]>;
+
+  /** Frees the space of deleted blobs, and resolves with how much that was. Calls must not overlap. */
+  vacuum(signal: AbortSignal): Promise<number>;
+
+  close(): Promise<void>;
+}
+
+/** Stands in for a volume that could not be opened, so that its blobs are reported as damaged and never as missing. */
+export function brokenVolume(id: number, diskBytes: number, problem: string): Volume {
+  const refuse = (): Promise<never> => Promise.reject(new BulkError(Status.Damaged, problem));
+  return {
+    id,
+    diskBytes,
+    report: () => VolumeReport.create({ id, sizeBytes: diskBytes, problem }),
+    read: refuse,
+    write: refuse,
+    delete: refuse,
+    list: refuse,
+    vacuum: refuse,
+    close: () => Promise.resolve(),
+  };
+}

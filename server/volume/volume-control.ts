@@ -1,0 +1,67 @@
+/** What the master asks of a volume server, and what it hears from it. */
+import { randomUUID } from 'node:crypto';
+import { UnavailableError } from '../../client/rpc/rpc-client.js';
+import { FsError, messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { CreateVolumeRequest, ServerReport, VolumeControlServer } from '../../proto/generated/volume.js';
+import { unary } from '../common/rpc-handlers.js';
+import type { Disk } from './disk.js';
+
+type Whereabouts = Pick<ServerReport, 'address' | 'bulkPort' | 'dataCenter' | 'rack'>;
+
+export class VolumeControl {
+  private readonly incarnation = randomUUID();
+  private sequence = 0;
+  private readonly creating = new Set<number>();
+
+  constructor(
+    private readonly disks: readonly Disk[],
+    private readonly whereabouts: () => Whereabouts,
+  ) {}
+
+  get clusterId(): string {
+    return this.disks.find((disk) => disk.identity.clusterId !== '')?.identity.clusterId ?? '';
+  }
+
+  async report(): Promise<ServerReport> {
+    await Promise.all(this.disks.map((disk) => disk.measure()));
+    // The number and the contents are taken in one turn, so a later number never carries an earlier state.
+    return {
+      ...this.whereabouts(),
+      clusterId: this.clusterId,
+      incarnation: this.incarnation,
+      sequence: ++this.sequence,
+      disks: this.disks.map((disk) => disk.report()),
+    };
+  }
+
+  handlers(log: Logger): VolumeControlServer {
+    return {
+      report: unary(log, () => this.report()),
+      createVolume: unary(log, (request) => this.createVolume(request)),
+      vacuumVolumes: unary(log, async ({ garbageThreshold, wantedBytes }) => {
+        const outcomes = await Promise.all(this.disks.map((disk) => disk.vacuum(garbageThreshold, wantedBytes)));
+        return { outcomes: outcomes.flat(), report: await this.report() };
+      }),
+    };
+  }
+
+  private async createVolume(request: CreateVolumeRequest): Promise<ServerReport> {
+    const { id, diskId } = request;
+    const disk = this.disks.find(({ identity }) => identity.diskId === diskId);
+    if (disk === undefined || id === 0) throw new FsError('EINVAL', `cannot create volume ${id} on disk ${diskId}`);
+    if (disk.identity.clusterId === '') throw new UnavailableError(`${disk.path} is still joining the cluster`);
+    if (this.creating.has(id) || this.disks.some(({ volumes }) => volumes.has(id))) {
+      throw new FsError('EEXIST', `volume ${id} exists`);
+    }
+    this.creating.add(id);
+    try {
+      await disk.createVolume(request);
+    } catch (error) {
+      throw new FsError('EIO', `cannot create a volume in ${disk.path}: ${messageOf(error)}`);
+    } finally {
+      this.creating.delete(id);
+    }
+    return this.report();
+  }
+}

@@ -1,0 +1,132 @@
+/** The volume role: blobs in data directories, served over the bulk protocol, and reported to the master. */
+import { Counter, Registry } from 'prom-client';
+import { MasterConnection } from '../../client/master/master-connection.js';
+import { parseAddress } from '../../client/rpc/address.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { MiB } from '../../core/units.js';
+import { VolumeControlService, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
+import { addGauge, startRoleServer, type RunningServer } from '../common/role-server.js';
+import { BlobService } from './blob-service.js';
+import { startBulkServer } from './bulk/bulk-server.js';
+import { Disk } from './disk.js';
+import { Heartbeat } from './heartbeat.js';
+import { VolumeControl } from './volume-control.js';
+
+const VACUUM_CHECK_MS = 1000;
+const MIN_MAX_BYTES = MiB;
+
+export interface VolumeServerOptions {
+  readonly dataDirs: readonly string[];
+  readonly host: string;
+  readonly port: number;
+  readonly masters: readonly string[];
+  readonly secret: string;
+  readonly dataCenter?: string;
+  readonly rack?: string;
+  /** A cap on each data directory, which includes the room kept for deletes and vacuum. */
+  readonly maxBytes?: number;
+  /** For firewalls. By default the kernel picks one, and clients learn it from the master. */
+  readonly bulkPort?: number;
+  readonly log: Logger;
+}
+
+type Stop = () => void | Promise<void>;
+
+export async function startVolumeServer(options: VolumeServerOptions): Promise<RunningServer> {
+  checkOptions(options);
+  const stops: Stop[] = [];
+  let stopped: Promise<void> | undefined;
+  async function stopInReverse(): Promise<void> {
+    for (const stop of stops.toReversed()) await stop();
+  }
+  try {
+    return { address: await start(options, stops), stop: () => (stopped ??= stopInReverse()) };
+  } catch (error) {
+    await stopInReverse();
+    throw error;
+  }
+}
+
+function checkOptions({ dataDirs, masters, maxBytes }: VolumeServerOptions): void {
+  if (dataDirs.length === 0) throw new OperatorError('a volume server needs a data directory');
+  if (masters.length === 0) throw new OperatorError('a volume server needs the address of a master');
+  masters.forEach(parseAddress);
+  if (maxBytes !== undefined && !(maxBytes >= MIN_MAX_BYTES)) {
+    throw new OperatorError('the cap on a data directory must be at least 1MiB');
+  }
+}
+
+async function start(options: VolumeServerOptions, stops: Stop[]): Promise<string> {
+  const { host, port, secret, log, dataCenter = '', rack = '' } = options;
+  const metrics = new Registry();
+  const disks = await openDisks(options, metrics, stops);
+  const whereabouts = { address: '', bulkPort: 0, dataCenter, rack };
+  const control = new VolumeControl(disks, () => whereabouts);
+
+  const blobs = new BlobService(disks, metrics, log);
+  const clusterId = (): string => control.clusterId;
+  const bulk = await startBulkServer({ host, port: options.bulkPort ?? 0, secret, clusterId, blobs, log });
+  stops.push(() => bulk.stop());
+  whereabouts.bulkPort = bulk.port;
+  addGauge(metrics, 'sfs_volume_frame_bytes', 'Memory held by bulk frames in flight', () => bulk.heldBytes());
+
+  const services = [{ definition: VolumeControlService, implementation: control.handlers(log) }];
+  const server = await startRoleServer({ role: 'volume server', host, port, secret, log, services, metrics });
+  stops.push(() => server.stop());
+  whereabouts.address = server.address;
+
+  async function accepted(clusterId: string): Promise<void> {
+    for (const disk of disks) await disk.joinCluster(clusterId);
+  }
+  const master = new MasterConnection(() => options.masters, secret);
+  const heartbeat = new Heartbeat(master, { report: () => control.report(), accepted }, log);
+  stops.push(() => heartbeat.stop());
+  await heartbeat.start();
+
+  const timer = setInterval(() => disks.forEach((disk) => disk.startDueVacuums()), VACUUM_CHECK_MS);
+  stops.push(() => clearInterval(timer));
+  return server.address;
+}
+
+async function openDisks(options: VolumeServerOptions, metrics: Registry, stops: Stop[]): Promise<Disk[]> {
+  const name = 'sfs_volume_vacuumed_bytes_total';
+  const vacuumed = new Counter({ name, help: 'Bytes that vacuums have freed', registers: [metrics] });
+  const { maxBytes, log } = options;
+  const disks: Disk[] = [];
+  for (const path of options.dataDirs) {
+    const disk = await Disk.open(path, { maxBytes, log, onVacuumed: (bytes) => vacuumed.inc(bytes) });
+    stops.push(() => disk.close());
+    for (const other of disks) checkCompatible(disk, other);
+    disks.push(disk);
+  }
+  addDiskGauges(metrics, () => disks.map((disk) => disk.report()));
+  return disks;
+}
+
+function checkCompatible(a: Disk, b: Disk): void {
+  const both = `${b.path} and ${a.path}`;
+  if (a.identity.diskId === b.identity.diskId) {
+    throw new OperatorError(`${both} are copies of one data directory: leave one out`);
+  }
+  if (a.identity.clusterId && b.identity.clusterId && a.identity.clusterId !== b.identity.clusterId) {
+    throw new OperatorError(`${both} belong to different clusters: leave one out`);
+  }
+  const shared = [...a.volumes.keys()].find((id) => b.volumes.has(id));
+  if (shared !== undefined) throw new OperatorError(`${both} both hold volume ${shared}: move one of the copies away`);
+}
+
+function addDiskGauges(metrics: Registry, reports: () => DiskReport[]): void {
+  function addVolumeSum(name: string, help: string, pick: (volume: VolumeReport) => number): void {
+    const read = (): number[] => reports().flatMap((disk) => disk.volumes.map(pick));
+    addGauge(metrics, `sfs_volume_${name}`, help, () => read().reduce((sum, value) => sum + value, 0));
+  }
+  addVolumeSum('volumes', 'Volumes held', () => 1);
+  addVolumeSum('unhealthy_volumes', 'Volumes that cannot be read or written', ({ problem }) => (problem ? 1 : 0));
+  addVolumeSum('blobs', 'Live blobs', ({ blobCount }) => blobCount);
+  addVolumeSum('size_bytes', 'Size of the volume files', ({ sizeBytes }) => sizeBytes);
+  addVolumeSum('garbage_bytes', 'Bytes that a vacuum would free', ({ garbageBytes }) => garbageBytes);
+  addGauge(metrics, 'sfs_volume_free_bytes', 'Room for writes', () =>
+    reports().reduce((sum, disk) => sum + disk.freeBytes, 0),
+  );
+}
