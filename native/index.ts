@@ -21,6 +21,11 @@ export interface FuseChannel {
   reply(id: number, errno: number, body: Uint8Array, length: number): number;
   /** Sends a whole message from another thread. Resolves with the errno of the attempt, or 0. */
   notify(message: Uint8Array): Promise<number>;
+  /**
+   * Has the connection, numbered as in /sys/fs/fuse/connections, aborted if this process is killed. A blocked
+   * invalidation would otherwise keep both alive. Returns the errno of the attempt, or 0.
+   */
+  guard(connectionNumber: number): number;
   /** Ends the connection. Answer every request first: an invalidation may be waiting behind one. */
   close(): void;
 }

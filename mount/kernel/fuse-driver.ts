@@ -40,6 +40,7 @@ export async function mountFuse(fs: FileSystem, options: FuseOptions): Promise<F
   });
 
   const device = deviceMountedAt(path);
+  if (device !== undefined) session.abortWhenKilled(device);
   if (device !== undefined && isRoot()) await raiseReadAhead(device, log);
   return {
     ended: session.ended,

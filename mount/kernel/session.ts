@@ -62,6 +62,16 @@ export class Session implements Connection {
     return Object.fromEntries(this.counts.flatMap((count, opcode) => [[operationName(opcode), count]]));
   }
 
+  /** `device` is the mount's `major:minor`, and its connection goes by the minor. */
+  abortWhenKilled(device: string): void {
+    const errno = this.channel.guard(Number(device.split(':')[1]));
+    if (errno === 0) return;
+    this.log.warn(
+      { code: getSystemErrorName(-errno) },
+      'killing this process can leave it and its callers stuck: have root mount fusectl on /sys/fs/fuse/connections',
+    );
+  }
+
   /** Ends the connection. Calls on the mount, those that wait included, fail with ENOTCONN. */
   readonly close = (): void => {
     process.off('exit', this.close);

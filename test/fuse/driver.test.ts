@@ -208,6 +208,12 @@ describe('FUSE driver: life cycle', () => {
     await Promise.all([mount.daemon.succeeded(), callers.succeeded()]);
   });
 
+  it('dies of kill -9 in spite of a blocked invalidation, and frees its callers', async () => {
+    const mount = await start();
+    const callers = await blockInvalidations(mount);
+    await Promise.all([mount.daemon.stop('SIGKILL'), callers.succeeded()]);
+  });
+
   it("leaves appends to the kernel's write-back cache", async () => {
     const { daemon, tell } = await start({ kernelWriteback: true });
     await tell('trace', 'write');

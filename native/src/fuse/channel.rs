@@ -15,6 +15,7 @@ use napi::bindgen_prelude::{Buffer, Env, Error, Function, Object, Result};
 use napi_derive::napi;
 
 use super::errno_of;
+use super::guard::Guard;
 use super::notifier::{Notification, Notifier};
 use super::poll::{Callback, Poll};
 
@@ -32,6 +33,7 @@ const OPCODES_WITHOUT_REPLY: [u32; 3] = [2, 36, 42];
 struct Connection {
     poll: Poll,
     device: Arc<File>,
+    guard: Option<Guard>,
 }
 
 struct Shared {
@@ -64,7 +66,7 @@ impl FuseChannel {
         });
         let pumped = Rc::clone(&shared);
         let poll = Poll::new(env, fd, Rc::new(move || pumped.pump()))?;
-        shared.connection.replace(Some(Connection { poll, device }));
+        shared.connection.replace(Some(Connection { poll, device, guard: None }));
         Ok(Self(shared))
     }
 
@@ -104,6 +106,13 @@ impl FuseChannel {
             None => done(libc::ENODEV),
         }
         Ok(promise)
+    }
+
+    #[napi]
+    pub fn guard(&self, connection_number: u32) -> i32 {
+        let mut connection = self.0.connection.borrow_mut();
+        let Some(connection) = connection.as_mut() else { return libc::ENODEV };
+        errno_of(&Guard::start(connection_number).map(|guard| connection.guard = Some(guard)))
     }
 
     /// A thread inside an invalidation keeps the device open and cannot be killed. So until none is, this refuses the

@@ -13,7 +13,7 @@ use std::thread;
 use napi::bindgen_prelude::{Env, Object, Result, ToNapiValue};
 use napi_derive::napi;
 
-use super::errno_of;
+use super::{check, errno_of};
 
 #[napi(object)]
 pub struct MountOutcome {
@@ -55,10 +55,6 @@ where
     Ok(promise)
 }
 
-fn check(status: i32) -> io::Result<()> {
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
-
 fn call_mount(source: &str, target: &str, flags: u32, options: &str) -> io::Result<RawFd> {
     let device = File::options().read(true).write(true).open("/dev/fuse")?;
     let data = CString::new(format!("fd={},{options}", device.as_raw_fd()))?;
@@ -70,7 +66,7 @@ fn call_mount(source: &str, target: &str, flags: u32, options: &str) -> io::Resu
     Ok(device.into_raw_fd())
 }
 
-fn call_umount(target: &str, lazy: bool) -> io::Result<()> {
+fn call_umount(target: &str, lazy: bool) -> io::Result<i32> {
     let target = CString::new(target)?;
     // SAFETY: the pointer is to a terminated string that outlives the call.
     check(unsafe { libc::umount2(target.as_ptr(), libc::UMOUNT_NOFOLLOW | if lazy { libc::MNT_DETACH } else { 0 }) })
