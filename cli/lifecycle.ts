@@ -52,6 +52,18 @@ export function catchStopSignals(): StopSignals {
   return { first: next(), second: next() };
 }
 
+/** Announces a running server, and stops it at the first signal. A second one does not wait for that. */
+export async function serveUntilStopped(
+  details: string,
+  signals: StopSignals,
+  stop: () => Promise<void>,
+): Promise<void> {
+  await announceReady(details);
+  await signals.first;
+  const gaveUp = signals.second.then(() => Promise.reject(new OperatorError('stopped at once by a second signal')));
+  await Promise.race([stop(), gaveUp]);
+}
+
 export interface BackgroundCommand {
   readonly child: ChildProcess;
   /** What follows `ready:`. Rejects with the command's own message if it ends first. */

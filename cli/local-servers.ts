@@ -4,10 +4,10 @@
 import { mkdirSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import path from 'node:path';
+import { parseAddress } from '../client/rpc/address.js';
 import type { Logger } from '../core/log.js';
 import { messageOf } from '../core/errors.js';
 import { readTextIfPresent, stateDir, writePrivateFile } from './files.js';
-import { splitAddress } from './values.js';
 
 export interface LocalServer {
   readonly pid: number;
@@ -27,7 +27,7 @@ function noteFile(host: string, port: number): string {
 
 /** `host` is what the server listens on. A service account with no home directory still gets to serve. */
 export function noteLocalServer(host: string, address: string, server: Omit<LocalServer, 'pid'>, log: Logger): void {
-  const file = noteFile(host, splitAddress(address).port);
+  const file = noteFile(host, parseAddress(address).port);
   try {
     mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
     writePrivateFile(file, JSON.stringify({ version: VERSION, pid: process.pid, ...server }), 'replace');
@@ -43,7 +43,7 @@ export function isThisMachine(host: string): boolean {
 
 /** Notes outlive their servers, so the process may be gone. */
 export function localServersAt(addresses: readonly string[]): LocalServer[] {
-  return addresses.map(splitAddress).flatMap(({ host, port }) => {
+  return addresses.map(parseAddress).flatMap(({ host, port }) => {
     const hosts = isThisMachine(host) ? [host, EVERY_INTERFACE] : [host];
     return hosts.flatMap((name) => {
       const note = JSON.parse(readTextIfPresent(noteFile(name, port)) ?? '{}') as LocalServer & { version?: number };

@@ -5,7 +5,11 @@ import { Command, CommanderError } from 'commander';
 import { oneLine, reportFailure } from './lifecycle.js';
 
 /** Only the command that runs is loaded, so that it starts quickly. */
-const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {};
+const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {
+  master: () => import('./commands/master.js'),
+  volume: () => import('./commands/volume.js'),
+  vacuum: () => import('./commands/vacuum.js'),
+};
 
 async function buildProgram(wanted: string | undefined): Promise<Command> {
   const program = new Command('sfs')

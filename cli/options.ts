@@ -1,7 +1,7 @@
 // The flags that several commands share, so that each is spelled and explained once.
 
 import { resolve } from 'node:path';
-import { InvalidArgumentError, Option } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { GiB, MiB } from '../core/units.js';
 import { parseAddresses, parsePort, parseSize, sizeBetween } from './values.js';
 
@@ -14,61 +14,81 @@ export interface CommonFlags {
   readonly logLevel: (typeof LOG_LEVELS)[number];
 }
 
+export interface ServerFlags extends CommonFlags {
+  readonly dataDir: string;
+  readonly host: string;
+}
+
+export const FOUNDING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. With neither, the first
+start generates one in the file "secret" of the data directory.`;
+
+export const JOINING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. Neither is needed for a
+server that the same user runs on this machine.`;
+
 /** Absolute, because long-running commands leave their working directory. An unset shell variable is no path. */
-export function parsePath(text: string): string {
+function parsePath(text: string): string {
   if (text === '') throw new InvalidArgumentError('Give a path.');
   return resolve(text);
 }
 
-export function pathOption(flags: string, description: string): Option {
+export function path(flags: string, description: string): Option {
   return new Option(flags, description).argParser(parsePath);
 }
 
-export function sizeOption(flags: string, description: string, preset: string, parse = parseSize): Option {
+export function size(flags: string, description: string, preset: string, parse = parseSize): Option {
   return new Option(`${flags} <size>`, description).argParser(parse).default(parse(preset), preset);
 }
 
-export function portOption(flag: string, role: keyof typeof DEFAULT_PORTS): Option {
+export function port(flag: string, role: keyof typeof DEFAULT_PORTS): Option {
   return new Option(`${flag} <port>`, `the ${role}'s HTTP port; gRPC takes it plus 10000; 0 picks a free pair`)
     .argParser(parsePort)
     .default(DEFAULT_PORTS[role]);
 }
 
-export function addressOption(role: 'master' | 'filer', description = `the ${role} to connect to`): Option {
+export function addresses(role: 'master' | 'filer', description = `the ${role} to connect to`): Option {
   return new Option(`--${role} <host:port,...>`, description).argParser(parseAddresses);
 }
 
-export function dataDirOption(): Option {
-  return pathOption('--data-dir <dir>', 'where the data lives; made if missing').makeOptionMandatory();
+export function dataDir(): Option {
+  return path('--data-dir <dir>', 'where the data lives; made if missing').makeOptionMandatory();
 }
 
-export function hostOption(): Option {
+export function host(): Option {
   return new Option('--host <address>', 'the address to listen on').default(DEFAULT_HOST);
 }
 
-export function volumeSizeOption(): Option {
-  return sizeOption(
-    '--volume-size',
-    'a volume file takes no more blobs past this size',
-    '1GiB',
-    sizeBetween(MiB, 30 * GiB),
-  );
+export function volumeSize(): Option {
+  return size('--volume-size', 'a volume file takes no more blobs past this size', '1GiB', sizeBetween(MiB, 30 * GiB));
 }
 
-export function maxSizeOption(): Option {
+export function maxSize(): Option {
   return new Option('--max-size <size>', 'store at most this much (default: what the disk has free)').argParser(
     sizeBetween(MiB),
   );
 }
 
-export function secretFileOption(): Option {
-  return pathOption('--secret-file <file>', 'read the cluster secret from this file rather than from SFS_SECRET');
+export function secretFile(): Option {
+  return path('--secret-file <file>', 'read the cluster secret from this file rather than from SFS_SECRET');
 }
 
-export function logLevelOption(): Option {
+export function logLevel(): Option {
   return new Option('--log-level <level>', 'how much to log to stderr').choices(LOG_LEVELS).default('info');
 }
 
-export function jsonOption(): Option {
-  return new Option('--json', 'print JSON');
+export interface ClusterFlags {
+  readonly master?: string[];
+  readonly dataDir?: string;
+  readonly secretFile?: string;
+  readonly json?: boolean;
+}
+
+/** For the commands that ask a running cluster to do something, and report on it. */
+export function addClusterFlags(command: Command): Command {
+  const usual = `${DEFAULT_HOST}:${DEFAULT_PORTS.master}`;
+  return command
+    .addOption(addresses('master', `the master to ask (default: the one running in --data-dir, or else ${usual})`))
+    .addOption(path('--data-dir <dir>', 'the data of a cluster on this machine (default: $XDG_DATA_HOME/sfs)'))
+    .addOption(secretFile())
+    .option('--json', 'print JSON')
+    .addHelpText('after', `\n${JOINING_SECRET_HELP}`);
 }

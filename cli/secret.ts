@@ -5,10 +5,10 @@ import { randomBytes } from 'node:crypto';
 import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseAddress } from '../client/rpc/address.js';
 import { hasCode, messageOf, OperatorError } from '../core/errors.js';
 import { isRunning, writePrivateFile } from './files.js';
 import { isThisMachine, localServersAt } from './local-servers.js';
-import { splitAddress } from './values.js';
 
 export interface Secret {
   readonly value: string;
@@ -85,7 +85,7 @@ export async function joiningSecret(
   const given = givenSecret(flags.secretFile);
   if (given) return given;
   const own = flags.dataDir === undefined ? [] : [path.join(flags.dataDir, 'secret')];
-  const isLocal = addresses.some((address) => isThisMachine(splitAddress(address).host));
+  const isLocal = addresses.some((address) => isThisMachine(parseAddress(address).host));
   for (const deadline = performance.now() + SERVER_START_MS; ; await sleep(50)) {
     const isLastTry = !isLocal || performance.now() > deadline;
     const servers = localServersAt(addresses).filter((server) => isLastTry || isRunning(server.pid));

@@ -1,14 +1,12 @@
 // Sizes, durations and addresses as people type and read them. A parser's message says what a good value looks like.
 
-import { isIPv6 } from 'node:net';
 import { InvalidArgumentError } from 'commander';
+import { formatAddress, MAX_HTTP_PORT, parseAddress } from '../client/rpc/address.js';
 
 const SIZE_PREFIXES = ['', 'K', 'M', 'G', 'T', 'P'];
 const MS_PER_UNIT: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 /** Longer than this, Node's timers fire at once. */
 const MAX_DURATION_MS = 24 * 86_400_000;
-/** A role's gRPC port is its HTTP port plus 10000. */
-const MAX_PORT = 65535 - 10000;
 
 /** `64MiB`, `64MB`, `64M` and `64m` are all 64 × 1024². */
 export function parseSize(text: string): number {
@@ -45,25 +43,27 @@ export function parseDurationMs(text: string): number {
 }
 
 export function parsePort(text: string): number {
-  if (!/^\d+$/.test(text) || Number(text) > MAX_PORT) {
-    throw new InvalidArgumentError(`Give a port up to ${MAX_PORT} (gRPC takes it plus 10000), or 0 for a free one.`);
+  if (!/^\d+$/.test(text) || Number(text) > MAX_HTTP_PORT) {
+    throw new InvalidArgumentError(
+      `Give a port up to ${MAX_HTTP_PORT} (gRPC takes it plus 10000), or 0 for a free one.`,
+    );
   }
   return Number(text);
 }
 
-export function splitAddress(address: string): { host: string; port: number } {
-  const colon = address.lastIndexOf(':');
-  return { host: address.slice(0, colon).replace(/^\[(.*)\]$/, '$1'), port: Number(address.slice(colon + 1)) };
-}
-
 /** `HOST:PORT[,HOST:PORT]`, each returned in one spelling. */
 export function parseAddresses(text: string): string[] {
-  return text.split(',').map((item) => {
-    const match = /^(?:http:\/\/)?([\w.-]+|\[(.+)\]):(\d+)\/?$/.exec(item.trim().toLowerCase());
-    const [, host, ipv6, port] = match ?? [];
-    if (!(Number(port) > 0 && Number(port) <= MAX_PORT) || (ipv6 !== undefined && !isIPv6(ipv6))) {
-      throw new InvalidArgumentError(`Give HOST:PORT, such as 127.0.0.1:8888, with the HTTP port (1 to ${MAX_PORT}).`);
-    }
-    return `${host === 'localhost' ? '127.0.0.1' : host}:${Number(port)}`;
-  });
+  try {
+    return text.split(',').map((item) => {
+      const { host, port } = parseAddress(
+        item
+          .trim()
+          .toLowerCase()
+          .replace(/^http:\/\/|\/$/g, ''),
+      );
+      return formatAddress(host === 'localhost' ? '127.0.0.1' : host, port);
+    });
+  } catch {
+    throw new InvalidArgumentError(`Give HOST:PORT, such as 127.0.0.1:8888, with a port up to ${MAX_HTTP_PORT}.`);
+  }
 }

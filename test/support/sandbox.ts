@@ -99,7 +99,7 @@ export class Sandbox {
 
   /** The latest log lines of each sfs process, to explain a failure. */
   logs() {
-    const logged = this.started.filter((child) => child.argv[0] === SFS && child.stderr !== '');
+    const logged = this.started.filter((child) => child.argv[0] === SFS && child.stderr.includes('"level"'));
     return logged
       .slice(-6)
       .map((child) => child.describe())

@@ -1,0 +1,46 @@
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { createLogger } from '../../core/log.js';
+import { startMaster } from '../../server/master/master.js';
+import { makePrivateDir } from '../files.js';
+import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
+import { noteLocalServer } from '../local-servers.js';
+import * as option from '../options.js';
+import { foundingSecret } from '../secret.js';
+
+interface Flags extends option.ServerFlags {
+  readonly port: number;
+  readonly volumeSize: number;
+}
+
+export function define(command: Command): void {
+  command
+    .summary('run a master, which knows where the volumes are')
+    .description('Run a master, which tracks volume servers and hands out file ids, until SIGINT or SIGTERM.')
+    .addOption(option.dataDir())
+    .addOption(option.host())
+    .addOption(option.port('--port', 'master'))
+    .addOption(option.volumeSize())
+    .addOption(option.secretFile())
+    .addOption(option.logLevel())
+    .addHelpText('after', `\n${option.FOUNDING_SECRET_HELP}`)
+    .action(run);
+}
+
+async function run(flags: Flags): Promise<void> {
+  const { dataDir, host, port } = flags;
+  const log = createLogger(flags.logLevel);
+  const signals = catchStopSignals();
+  makePrivateDir(dataDir, '--data-dir');
+  const secret = foundingSecret(flags.secretFile, dataDir);
+  const master = await startMaster({
+    dataDir: join(dataDir, 'master'),
+    host,
+    port,
+    secret: secret.value,
+    volumeSizeBytes: flags.volumeSize,
+    log,
+  });
+  noteLocalServer(host, master.address, { secretFile: secret.file }, log);
+  await serveUntilStopped(`master ${master.address}, data in ${dataDir}`, signals, () => master.stop());
+}
