@@ -1,0 +1,29 @@
+import type { Mutation } from '../../proto/generated/namespace.js';
+import { FsError } from '../errors.js';
+import type { Effects, View } from './effects.js';
+import { setAttributes, setXattr, write } from './inode-rules.js';
+import { create, link, put, remove, rename } from './name-rules.js';
+
+/** What `mutation` does to the namespace that `view` shows. Fails with the errno that ext4 would give. */
+export function effectsOf(view: View, { change, timeNs }: Mutation): Effects {
+  switch (change?.$case) {
+    case 'create':
+      return create(view, change.value, timeNs);
+    case 'put':
+      return put(view, change.value, timeNs);
+    case 'link':
+      return link(view, change.value, timeNs);
+    case 'remove':
+      return remove(view, change.value, timeNs);
+    case 'rename':
+      return rename(view, change.value, timeNs);
+    case 'setAttributes':
+      return setAttributes(view, change.value, timeNs);
+    case 'setXattr':
+      return setXattr(view, change.value, timeNs);
+    case 'write':
+      return write(view, change.value, timeNs);
+    case undefined:
+      throw new FsError('EINVAL', 'unknown kind of mutation');
+  }
+}
