@@ -1,0 +1,85 @@
+// One stream to the filer, with its requests in flight. It lives until the first failure.
+
+import { monotonicMs } from '../../core/clock.js';
+import { FsError, isErrorCode } from '../../core/errors.js';
+import type { Reply, Request, ServerMessage } from '../../proto/generated/filer.js';
+import type { Dialer, FilerStream } from './dialer.js';
+
+const MAX_BATCH_REQUESTS = 256;
+
+/** The stream ended. A request on it may or may not have taken effect. */
+export class LinkLostError extends Error {}
+
+export interface LinkEvents {
+  /** Every message, in order, before the call that it answers goes on. */
+  received(message: ServerMessage): void;
+  lost(error: LinkLostError): void;
+}
+
+export interface ReplyHandler {
+  answered(reply: Reply): void;
+  lost(error: LinkLostError): void;
+}
+
+export function errorOf({ errorCode, errorMessage }: Reply): FsError | undefined {
+  if (!errorCode) return undefined;
+  return new FsError(isErrorCode(errorCode) ? errorCode : 'EIO', errorMessage);
+}
+
+export class FilerLink {
+  /** The last message received. */
+  serial = 0;
+  /** When the newest request that has been answered was sent: the filer had heard from this client by then. */
+  confirmedMs = -Infinity;
+  receivedMs = monotonicMs();
+  private readonly stream: FilerStream;
+  private readonly inFlight = new Map<number, { sentMs: number; handler: ReplyHandler }>();
+  private outbox: Request[] = [];
+  private failure: LinkLostError | undefined;
+
+  constructor(
+    dial: Dialer,
+    private readonly events: LinkEvents,
+  ) {
+    this.stream = dial({
+      received: (messages) => messages.forEach((message) => this.receive(message)),
+      ended: (reason) => this.close(reason),
+    });
+  }
+
+  /** Requests made in one go share a batch. */
+  send(request: Request, handler?: ReplyHandler): void {
+    if (this.failure) return handler?.lost(this.failure);
+    if (handler) this.inFlight.set(request.id, { sentMs: monotonicMs(), handler });
+    if (this.outbox.push(request) === 1) process.nextTick(() => this.flush());
+    else if (this.outbox.length === MAX_BATCH_REQUESTS) this.flush();
+  }
+
+  close(reason: Error): void {
+    if (this.failure) return;
+    const failure = (this.failure = new LinkLostError(reason.message, { cause: reason }));
+    this.stream.close();
+    this.events.lost(failure);
+    for (const { handler } of this.inFlight.values()) handler.lost(failure);
+    this.inFlight.clear();
+  }
+
+  private flush(): void {
+    if (this.outbox.length > 0 && !this.failure) this.stream.send(this.outbox);
+    this.outbox = [];
+  }
+
+  private receive(message: ServerMessage): void {
+    if (this.failure) return;
+    this.serial = message.serial;
+    this.receivedMs = monotonicMs();
+    this.events.received(message);
+    if (message.body?.$case !== 'reply') return;
+    const reply = message.body.value;
+    const waiting = this.inFlight.get(reply.id);
+    if (!waiting) return;
+    this.inFlight.delete(reply.id);
+    this.confirmedMs = Math.max(this.confirmedMs, waiting.sentMs);
+    waiting.handler.answered(reply);
+  }
+}

@@ -1,0 +1,271 @@
+// A client's session with the filer, across any number of streams.
+//
+// A call waits through an outage and is sent again under the same id, so it takes effect once. After `patienceMs` it
+// fails with EIO.
+
+import { monotonicMs, sleep } from '../../core/clock.js';
+import { FsError, messageOf, OperatorError, toError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { Hello, Reply, Request, ServerMessage, Welcome } from '../../proto/generated/filer.js';
+import { RefusedError } from '../rpc/rpc-client.js';
+import type { Dialer } from './dialer.js';
+import { errorOf, FilerLink, LinkLostError } from './filer-link.js';
+import { PROTOCOL_VERSION, resultOf, type RequestBody } from './protocol.js';
+
+const TICK_MS = 250;
+const RETRY_MS = { first: 25, most: 500 };
+/** How long a first connection is tried for. */
+const OPEN_TIMEOUT_MS = 5000;
+const HELLO_TIMEOUT_MS = 20_000;
+const RENEWALS_PER_LEASE = 10;
+/** The part of the lease time for which the cache is trusted. The rest allows for clocks that run apart. */
+const TRUSTED_SHARE = 0.8;
+
+export type Identity = Pick<Hello, 'clientId' | 'incarnation' | 'mount' | 'description'>;
+
+/** How a client that holds leases, locks or a journal takes part. */
+export interface SessionOwner {
+  /** Resolves once nothing cached from an earlier stream is in use. */
+  beforeHello(): Promise<void>;
+  claims(): Pick<Hello, 'namespaceId' | 'pins' | 'locks'>;
+  /** Replays the journal through {@link FilerSession.callOnce}. Other calls wait until it resolves. */
+  recover(welcome: Welcome): Promise<void>;
+  received(message: ServerMessage): void;
+  /** All leases are void. */
+  disconnected(): void;
+}
+
+export interface SessionOptions {
+  readonly dial: Dialer;
+  /** For messages. */
+  readonly filerName: string;
+  readonly identity: Identity;
+  readonly patienceMs: number;
+  readonly log: Logger;
+}
+
+interface Call {
+  readonly body: RequestBody;
+  /** A call that may rightly wait for ever counts only the time without a filer. */
+  readonly patient: boolean;
+  sinceMs: number;
+  cancelled?: boolean;
+  readonly resolve: (reply: Reply) => void;
+  readonly reject: (error: Error) => void;
+}
+
+export class FilerSession {
+  /** From the latest hello. */
+  welcome: Welcome | undefined;
+  /** From the latest renewal. */
+  creditBytes = 0;
+  /** Why there is no connection. */
+  failure: Error | undefined;
+  private owner: SessionOwner | undefined;
+  private link: FilerLink | undefined;
+  private state: 'away' | 'recovering' | 'ready' | 'closed' = 'away';
+  private readonly calls = new Map<number, Call>();
+  /** The hello's claims do not hold these. */
+  private toldDuringHello: Request[] = [];
+  private lastId = 0;
+  private renewedMs = -Infinity;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly options: SessionOptions) {}
+
+  get ready(): boolean {
+    return this.state === 'ready';
+  }
+
+  /** How much longer leases may be relied on. */
+  get trustedForMs(): number {
+    if (this.state !== 'ready' || !this.link || !this.welcome) return 0;
+    return this.link.confirmedMs + this.welcome.leaseMs * TRUSTED_SHARE - monotonicMs();
+  }
+
+  /** The last message received on the current stream. */
+  get serial(): number {
+    return this.link?.serial ?? 0;
+  }
+
+  /** Fails with an OperatorError when the filer is unreachable or refuses this client. */
+  async open(owner?: SessionOwner): Promise<void> {
+    this.owner = owner;
+    this.timer = setInterval(() => this.tick(), TICK_MS);
+    try {
+      await this.connect(monotonicMs() + OPEN_TIMEOUT_MS);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  call(body: RequestBody): Promise<Reply> {
+    return this.start(body, false).reply;
+  }
+
+  /** For a lock that another holds: waits for as long as the filer is there. */
+  callPatiently(body: RequestBody): { id: number; reply: Promise<Reply> } {
+    return this.start(body, true);
+  }
+
+  /** On the current stream only, even while it recovers. Fails with a LinkLostError if that ends. */
+  callOnce(body: RequestBody): Promise<Reply> {
+    return new Promise((resolve, lost) => {
+      const answered = (reply: Reply): void => (reply.errorCode ? lost(toError(errorOf(reply))) : resolve(reply));
+      if (this.link) this.link.send({ id: ++this.lastId, settledBelow: 0, body }, { answered, lost });
+      else lost(new LinkLostError('there is no connection to the filer'));
+    });
+  }
+
+  /** Wants no reply, and is dropped if there is no stream: a hello makes up for it. */
+  tell(body: RequestBody): void {
+    const request = { id: 0, settledBelow: 0, body };
+    if (this.state === 'ready' || this.state === 'recovering') this.link?.send(request);
+    else if (this.link) this.toldDuringHello.push(request);
+  }
+
+  /** Sends `request` to have the filer end a waiting call, which may succeed first. Without a filer, fails it with EINTR. */
+  cancel(id: number, request: RequestBody): void {
+    const call = this.calls.get(id);
+    if (call) call.cancelled = true;
+    if (this.state === 'ready') this.tell(request);
+    else this.abandon(id, new FsError('EINTR'));
+  }
+
+  /** Starts a new stream, whose hello puts the filer's view of this client right. */
+  reconnect(reason: string): void {
+    this.link?.close(new Error(reason));
+  }
+
+  /** Without a goodbye, the filer keeps this client's leases and locks until they expire. */
+  close(): void {
+    this.state = 'closed';
+    clearInterval(this.timer);
+    this.link?.close(new Error('the session is closed'));
+    for (const id of this.calls.keys()) this.abandon(id, new FsError('EIO', 'the session is closed'));
+  }
+
+  private abandon(id: number, error: Error): void {
+    this.calls.get(id)?.reject(error);
+    this.calls.delete(id);
+  }
+
+  private start(body: RequestBody, patient: boolean): { id: number; reply: Promise<Reply> } {
+    const id = ++this.lastId;
+    const reply = new Promise<Reply>((resolve, reject) => {
+      if (this.state === 'closed') return reject(new FsError('EIO', 'the session is closed'));
+      const call = { body, patient, sinceMs: monotonicMs(), resolve, reject };
+      this.calls.set(id, call);
+      if (this.state === 'ready') this.send(id, call);
+    });
+    return { id, reply };
+  }
+
+  private send(id: number, call: Call): void {
+    const answered = (reply: Reply): void => {
+      this.calls.delete(id);
+      const error = errorOf(reply);
+      if (error) call.reject(error);
+      else call.resolve(reply);
+    };
+    this.link?.send({ id, settledBelow: this.oldestUnsettled(), body: call.body }, { answered, lost: () => {} });
+  }
+
+  private oldestUnsettled(): number {
+    for (const [id, { patient }] of this.calls) if (!patient) return id;
+    return 0;
+  }
+
+  /** With a deadline, gives up then or at a refusal. Without, tries until it succeeds or the session is closed. */
+  private async connect(deadlineMs = Infinity): Promise<void> {
+    for (let delayMs = RETRY_MS.first; this.state !== 'closed'; delayMs = Math.min(2 * delayMs, RETRY_MS.most)) {
+      try {
+        return await this.establish();
+      } catch (thrown) {
+        const error = toError(thrown instanceof LinkLostError ? thrown.cause : thrown);
+        this.link?.close(error);
+        // Once the filer has welcomed this client, only the replay of its journal is left to wait for.
+        if (deadlineMs < Infinity && !this.welcome) this.checkWorthRetrying(thrown, deadlineMs);
+        if (error.message !== this.failure?.message && this.welcome) {
+          this.options.log.warn(`cannot resume with the filer yet: ${error.message}`);
+        }
+        this.failure = error;
+      }
+      await sleep(delayMs);
+    }
+  }
+
+  private checkWorthRetrying(error: unknown, deadlineMs: number): void {
+    const { filerName } = this.options;
+    if (error instanceof FsError || toError(error).cause instanceof RefusedError) {
+      throw new OperatorError(`the filer at ${filerName} refuses this client: ${messageOf(error)}`, { cause: error });
+    }
+    if (monotonicMs() > deadlineMs) {
+      throw new OperatorError(`cannot reach the filer at ${filerName}: check the address, and that it is running`);
+    }
+  }
+
+  private async establish(): Promise<void> {
+    const { owner } = this;
+    await owner?.beforeHello();
+    if (this.state === 'closed') return;
+    const link = new FilerLink(this.options.dial, {
+      received: (message) => owner?.received(message),
+      lost: (error) => this.lost(error),
+    });
+    this.link = link;
+    this.toldDuringHello = [];
+    const claims = owner?.claims() ?? { namespaceId: this.welcome?.namespaceId ?? '', pins: [], locks: [] };
+    const hello = { protocolVersion: PROTOCOL_VERSION, ...this.options.identity, ...claims };
+    this.welcome = resultOf(await this.callOnce({ $case: 'hello', value: hello }), 'welcome');
+    this.advance(link, 'recovering');
+    for (const request of this.toldDuringHello) link.send(request);
+    await owner?.recover(this.welcome);
+    await Promise.all([this.callOnce({ $case: 'recovered', value: {} }), this.renew()]);
+    this.advance(link, 'ready');
+    if (this.failure) this.options.log.info('connected to the filer');
+    this.failure = undefined;
+    for (const [id, call] of this.calls) this.send(id, call);
+  }
+
+  private advance(link: FilerLink, state: 'recovering' | 'ready'): void {
+    if (this.link !== link) throw new LinkLostError('', { cause: new Error('the stream ended') });
+    this.state = state;
+  }
+
+  private lost(error: LinkLostError): void {
+    const { state } = this;
+    this.link = undefined;
+    this.owner?.disconnected();
+    if (state === 'closed') return;
+    this.state = 'away';
+    if (state !== 'ready') return;
+    for (const [id, { cancelled }] of this.calls) if (cancelled) this.abandon(id, new FsError('EINTR'));
+    this.failure = error;
+    this.options.log.warn(`lost the filer (${error.message}); calls wait until it is back`);
+    void this.connect();
+  }
+
+  private async renew(): Promise<void> {
+    this.renewedMs = monotonicMs();
+    this.creditBytes = resultOf(await this.callOnce({ $case: 'renew', value: {} }), 'renewal').creditBytes;
+  }
+
+  private tick(): void {
+    const nowMs = monotonicMs();
+    const { link, welcome, state } = this;
+    if (link && welcome && state !== 'away') {
+      if (nowMs - link.receivedMs > welcome.leaseMs * TRUSTED_SHARE) this.reconnect('the filer does not answer');
+      else if (nowMs - this.renewedMs > welcome.leaseMs / RENEWALS_PER_LEASE) this.renew().catch(() => {});
+    } else if (link && nowMs - link.receivedMs > HELLO_TIMEOUT_MS) {
+      this.reconnect('the filer does not answer');
+    }
+    for (const [id, call] of this.calls) {
+      if (call.patient && state === 'ready') call.sinceMs = nowMs;
+      if (nowMs - call.sinceMs < this.options.patienceMs) continue;
+      const cause = this.failure ? `: ${this.failure.message}` : '';
+      this.abandon(id, new FsError('EIO', `the filer at ${this.options.filerName} did not answer in time${cause}`));
+    }
+  }
+}

@@ -1,0 +1,13 @@
+import { FsError } from '../../core/errors.js';
+import type { Reply, Request } from '../../proto/generated/filer.js';
+
+export const PROTOCOL_VERSION = 1;
+
+export type RequestBody = NonNullable<Request['body']>;
+
+type Results = { [Result in NonNullable<Reply['result']> as Result['$case']]: Result['value'] };
+
+export function resultOf<Case extends keyof Results>({ result }: Reply, expected: Case): Results[Case] {
+  if (result?.$case !== expected) throw new FsError('EIO', `the filer's reply holds no ${expected}`);
+  return result.value as Results[Case];
+}

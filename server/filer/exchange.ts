@@ -1,0 +1,108 @@
+// One request, from its arrival to its reply: as a read that grants leases, or as a change that is applied once and
+// answered when every other holder of a lease has seen it.
+
+import { FsError, toError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { isDirectory } from '../../core/namespace/inodes.js';
+import type { Facts, Reply, Request } from '../../proto/generated/filer.js';
+import type { Namespace } from './namespace/namespace.js';
+import { factsOf } from './namespace/reads.js';
+import type { Scheduler } from './scheduler.js';
+import type { LeaseTable } from './sessions/lease-table.js';
+import { editClient } from './sessions/session-table.js';
+import { BLANK_REPLY, type Connection, type Session } from './sessions/session.js';
+
+export type Answer = Partial<Pick<Reply, 'facts' | 'result'>>;
+export type Work = (namespace: Namespace) => Promise<Answer>;
+
+function changesOf(namespace: Namespace): Facts {
+  return factsOf([...namespace.changedInodes.values()], namespace.changedEntries);
+}
+
+/** Tells the other holders of what `namespace` changed. Returns their acknowledgements. */
+export function notifyHolders(leases: LeaseTable, namespace: Namespace, author?: Session): Promise<void>[] {
+  const holders = [...leases.holdersOf(namespace.changedDomains)].filter((holder) => holder !== author);
+  if (holders.length === 0) return [];
+  const facts = changesOf(namespace);
+  return holders.map((holder) => holder.notify(facts));
+}
+
+export function replyWithError(connection: Connection, requestId: number, thrown: unknown, log: Logger): void {
+  const error = toError(thrown);
+  if (!(error instanceof FsError)) log.error({ err: error }, 'a request failed');
+  connection.reply(requestId, {
+    errorCode: error instanceof FsError ? error.code : 'EIO',
+    errorMessage: error.message,
+  });
+}
+
+export class Exchange {
+  constructor(
+    private readonly filer: { scheduler: Scheduler; leases: LeaseTable; log: Logger },
+    readonly connection: Connection,
+    readonly session: Session,
+    readonly request: Request,
+  ) {}
+
+  readonly fail = (error: unknown): void => replyWithError(this.connection, this.request.id, error, this.filer.log);
+
+  reply(answer?: Answer): void {
+    this.connection.reply(this.request.id, answer);
+  }
+
+  /** For work that is not one transaction. */
+  replyWhen(answer: Promise<Answer>): void {
+    answer.then((value) => this.reply(value), this.fail);
+  }
+
+  /** A mount gets a shared lease on all that the answer's facts tell of. `amend` may add to them. */
+  read(run: Work, amend?: (facts: Facts) => void): void {
+    const succeed = (answer: Answer, namespace: Namespace): void => {
+      if (answer.facts) amend?.(answer.facts);
+      if (answer.facts && this.session.mount) answer.facts.sharedLeases = this.lease(namespace.touchedDomains);
+      this.reply(answer);
+    };
+    this.filer.scheduler.submit({ access: 'read', connection: this.connection, run, succeed, fail: this.fail });
+  }
+
+  /** The answer is stored with the change, so keep it small. */
+  change(work: Work): void {
+    const { id, settledBelow } = this.request;
+    const run: Work = async (namespace) => {
+      const record = await editClient(namespace.transaction, this.session.id);
+      const earlier = record.answers.find((answer) => answer.id === id);
+      if (earlier) return earlier;
+      const answer = await work(namespace);
+      await namespace.finish(this.session.id, record.reservations);
+      const unsettled = record.answers.filter((stored) => stored.id >= settledBelow);
+      record.answers = [...unsettled, { ...BLANK_REPLY, ...answer, id }];
+      return answer;
+    };
+    const succeed = (answer: Answer, namespace: Namespace): void => {
+      if (this.session.mount) this.tellAuthor(namespace);
+      this.replyOnceSeen(answer, namespace);
+    };
+    this.filer.scheduler.submit({ access: 'change', connection: this.connection, run, succeed, fail: this.fail });
+  }
+
+  replyOnceSeen(answer: Answer, namespace: Namespace): void {
+    const acknowledgements = notifyHolders(this.filer.leases, namespace, this.session);
+    if (acknowledgements.length === 0) return this.reply(answer);
+    const seen = Promise.all(acknowledgements).then(() => this.reply(answer));
+    this.session.changesAcknowledged = this.session.changesAcknowledged.then(() => seen);
+  }
+
+  /** At once, ahead of the reply: facts must keep their place in the stream, and the reply may have to wait. */
+  private tellAuthor(namespace: Namespace): void {
+    const facts = changesOf(namespace);
+    const domains = new Set(namespace.changedDomains);
+    for (const inode of facts.inodes) if (inode.nlink === 0 && isDirectory(inode)) domains.delete(inode.ino);
+    facts.sharedLeases = this.lease(domains);
+    this.connection.send({ $case: 'event', value: { facts, foreign: false } });
+  }
+
+  private lease(domains: ReadonlySet<number>): number[] {
+    for (const domain of domains) this.filer.leases.grantShared(domain, this.session);
+    return [...domains];
+  }
+}

@@ -1,0 +1,168 @@
+// The filer, apart from its network: give it a store, a blob store and streams.
+
+import { randomUUID } from 'node:crypto';
+import type { BlobStore } from '../../client/blobs/blob-store.js';
+import { monotonicMs, nowNs } from '../../core/clock.js';
+import { FsError, OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { ROOT_INO, S_IFDIR } from '../../core/namespace/inodes.js';
+import { Superblock } from '../../proto/generated/filer-records.js';
+import type { Request } from '../../proto/generated/filer.js';
+import { Inode } from '../../proto/generated/namespace.js';
+import type { KeyValueStore } from '../common/store/store.js';
+import { ChangeFeed } from './change-feed.js';
+import { Exchange, replyWithError } from './exchange.js';
+import { serve, type FilerParts } from './requests.js';
+import { Scheduler } from './scheduler.js';
+import { LeaseTable } from './sessions/lease-table.js';
+import { Reservations } from './sessions/reservations.js';
+import { SessionTable, TICK_MS } from './sessions/session-table.js';
+import { Connection, type Transport } from './sessions/session.js';
+import { SpaceCredit } from './sessions/space-credit.js';
+import { RecordStore } from './storage/record-store.js';
+import { FORMAT_VERSION, INODES, numberKey, SUPERBLOCK } from './storage/tables.js';
+import type { Transaction } from './storage/transaction.js';
+import { Compactor } from './upkeep/compactor.js';
+import { Janitor } from './upkeep/janitor.js';
+
+const LEASE_MS = 15_000;
+const COMPACTION_DELAY_MS = 60_000;
+const MAX_BACKLOG = 262_144;
+
+export interface FilerOptions {
+  readonly store: KeyValueStore;
+  readonly blobs: BlobStore;
+  /** Passed on to clients. */
+  readonly masters: readonly string[];
+  readonly log: Logger;
+  /** The store refused a commit. The filer has stopped, and a new one must be opened. */
+  readonly onFailure: (error: Error) => void;
+  readonly leaseMs?: number;
+  readonly compactionDelayMs?: number;
+}
+
+/** A client's stream, as its transport sees it. */
+export interface Stream {
+  receive(requests: readonly Request[]): void;
+  ended(): void;
+}
+
+export class Filer {
+  readonly changes: ChangeFeed;
+  readonly parts: FilerParts;
+  private readonly records: RecordStore;
+  private readonly connections = new Set<Connection>();
+  private readonly timers: NodeJS.Timeout[] = [];
+  private stopped = false;
+
+  private constructor({ store, blobs, masters, log, onFailure, leaseMs = LEASE_MS }: FilerOptions) {
+    this.records = new RecordStore(store, (error) => {
+      this.stop();
+      onFailure(error);
+    });
+    const leases: LeaseTable = new LeaseTable(() => scheduler.wake());
+    const scheduler: Scheduler = new Scheduler(this.records, leases, () => sessions.inGrace);
+    const sessions = new SessionTable(scheduler, leases, { leaseMs, masters, log });
+    const reservations = new Reservations(scheduler, blobs);
+    this.parts = { scheduler, leases, sessions, reservations, credit: new SpaceCredit(blobs), blobs, log };
+    this.changes = new ChangeFeed(this.records, scheduler);
+  }
+
+  static async open(options: FilerOptions): Promise<Filer> {
+    const filer = new Filer(options);
+    const { scheduler, sessions } = filer.parts;
+    await scheduler.run('session', async ({ transaction }) => {
+      await prepareStore(transaction);
+      await sessions.restore(transaction);
+    });
+    filer.startUpkeep(options.compactionDelayMs ?? COMPACTION_DELAY_MS);
+    return filer;
+  }
+
+  connect(transport: Transport): Stream {
+    const connection = new Connection(transport, this.records);
+    if (this.stopped) connection.close(new FsError('ECONNRESET', 'the filer is stopping'));
+    else this.connections.add(connection);
+    return {
+      receive: (requests) => {
+        if (this.parts.scheduler.backlog > MAX_BACKLOG) connection.close(new FsError('EBUSY', 'too many requests'));
+        for (const request of requests) if (connection.open) this.receive(connection, request);
+      },
+      ended: () => {
+        connection.open = false;
+        this.connections.delete(connection);
+      },
+    };
+  }
+
+  /** Nothing that a client was told is lost, since it was durable by then. */
+  stop(): void {
+    this.stopped = true;
+    this.timers.forEach(clearInterval);
+    this.parts.scheduler.stop();
+    for (const connection of this.connections) connection.close(new FsError('ECONNRESET', 'the filer is stopping'));
+  }
+
+  /** After {@link stop}: resolves when the store may be closed. */
+  idle(): Promise<void> {
+    return this.records.committed();
+  }
+
+  private receive(connection: Connection, request: Request): void {
+    const { session } = connection;
+    const fail = (error: unknown): void => replyWithError(connection, request.id, error, this.parts.log);
+    if (session) {
+      session.heardMs = monotonicMs();
+      try {
+        serve(this.parts, new Exchange(this.parts, connection, session, request));
+      } catch (error) {
+        fail(error);
+      }
+    } else if (request.body?.$case === 'hello') {
+      this.parts.sessions.hello(connection, request.id, request.body.value, fail);
+    } else {
+      connection.close(new FsError('EPROTO', 'a stream must begin with Hello'));
+    }
+  }
+
+  private startUpkeep(compactionDelayMs: number): void {
+    const { scheduler, leases, sessions, reservations, blobs } = this.parts;
+    const janitor = new Janitor(scheduler, sessions, reservations, blobs);
+    const compactor = new Compactor(scheduler, leases, reservations, blobs, compactionDelayMs);
+    this.timers.push(setInterval(() => sessions.tick(), TICK_MS));
+    this.repeat(1000, 'purge removed files', () => janitor.purgeOrphans());
+    this.repeat(1000, 'delete unused blobs', () => janitor.deleteBlobs());
+    this.repeat(60_000, 'trim the change log', () => janitor.trimLog());
+    this.repeat(3_600_000, 'forget departed clients', () => janitor.forgetDeparted());
+    this.repeat(compactionDelayMs / 4, 'compact fragmented files', () => compactor.compactDue());
+  }
+
+  private repeat(everyMs: number, purpose: string, work: () => Promise<void>): void {
+    let running = false;
+    const run = (): void => {
+      if (running) return;
+      running = true;
+      void work()
+        .catch((err: unknown) => this.stopped || this.parts.log.warn({ err }, `cannot ${purpose} now; will try again`))
+        .finally(() => (running = false));
+    };
+    this.timers.push(setInterval(run, everyMs));
+  }
+}
+
+/** An empty store gets a superblock, and a root that belongs to whoever runs the filer. */
+async function prepareStore(transaction: Transaction): Promise<void> {
+  const found = (await transaction.get(SUPERBLOCK, ''))?.formatVersion;
+  if (found === FORMAT_VERSION) return;
+  if (found !== undefined) {
+    throw new OperatorError(
+      `the filer's store has format version ${found}, and this sfs reads version ${FORMAT_VERSION}: use the sfs that wrote it`,
+    );
+  }
+  const superblock = { formatVersion: FORMAT_VERSION, namespaceId: randomUUID(), nextIno: ROOT_INO + 1, inodeCount: 1 };
+  transaction.put(SUPERBLOCK, '', Superblock.create(superblock));
+  const timeNs = nowNs();
+  const root = { ino: ROOT_INO, mode: S_IFDIR | 0o755, nlink: 2, uid: process.getuid?.(), gid: process.getgid?.() };
+  const times = { atimeNs: timeNs, mtimeNs: timeNs, ctimeNs: timeNs };
+  transaction.put(INODES, numberKey(ROOT_INO), Inode.create({ ...root, ...times }));
+}

@@ -1,0 +1,28 @@
+import { nowNs } from '../../../core/clock.js';
+import { endOf, hole, shifted } from '../../../core/extent-map.js';
+import { newStamp } from '../../../core/namespace/inodes.js';
+import type { Clone } from '../../../proto/generated/filer.js';
+import { Write } from '../../../proto/generated/namespace.js';
+import type { Namespace } from './namespace.js';
+
+/** Keeps one transaction short. A caller that gets fewer bytes than it asked for goes on from there. */
+const MAX_CLONED_EXTENTS = 16_384;
+
+/** Resolves with the count of bytes copied. */
+export async function clone(namespace: Namespace, { from, fromOffset, to, toOffset, length }: Clone): Promise<number> {
+  const source = await namespace.existing(from);
+  let end = Math.min(fromOffset + length, source.size);
+  if (end <= fromOffset) return 0;
+  const shared = (await namespace.extents.load(source)).slice(fromOffset, end);
+  const [last] = shared.splice(MAX_CLONED_EXTENTS).length > 0 ? shared.slice(-1) : [];
+  if (last) end = endOf(last);
+
+  const shift = toOffset - fromOffset;
+  const timeNs = nowNs();
+  const value: Write = {
+    ...Write.create({ ino: to, minSize: end + shift, mtimeNs: timeNs, dataVersion: newStamp() }),
+    extents: [hole(toOffset, end + shift), ...shared.map((extent) => shifted(extent, shift))],
+  };
+  await namespace.apply({ timeNs, change: { $case: 'write', value } });
+  return end - fromOffset;
+}

@@ -1,0 +1,176 @@
+// The namespace as one transaction sees it. It notes the lease domain of everything that is read or changed, and the
+// scheduler throws the transaction away if one of them turns out to be leased exclusively.
+
+import { hole, MAX_FILE_BYTES } from '../../../core/extent-map.js';
+import { nameOf } from '../../../core/names.js';
+import { absentEntry, existing, type Effects, type View } from '../../../core/namespace/effects.js';
+import { domainOf, isDirectory, newStamp, S_IFDIR } from '../../../core/namespace/inodes.js';
+import { isNamedBy } from '../../../core/namespace/name-rules.js';
+import { effectsOf } from '../../../core/namespace/rules.js';
+import type { Reservation } from '../../../proto/generated/filer-records.js';
+import type { Entry, Extent, Inode, Mutation } from '../../../proto/generated/namespace.js';
+import { INODES, LINKS, LISTINGS, nameKey, NAMES, numberKey, ORPHANS } from '../storage/tables.js';
+import type { Transaction } from '../storage/transaction.js';
+import { BlobLedger } from './blob-ledger.js';
+import { ChangeRecorder } from './change-recorder.js';
+import { ExtentStore, type ExtentCache } from './extent-store.js';
+
+export class Namespace {
+  readonly ledger: BlobLedger;
+  readonly extents: ExtentStore;
+  readonly touchedDomains = new Set<number>();
+  readonly changedDomains = new Set<number>();
+  /** What lease holders are told. */
+  readonly changedInodes = new Map<number, Inode>();
+  readonly changedEntries: Entry[] = [];
+  /** Whether a file that loses its last name can go at once, rather than wait as an orphan. */
+  isSurelyClosed: (inode: Inode) => boolean = () => false;
+  private readonly recorder: ChangeRecorder;
+
+  private readonly view: View = {
+    inode: (ino) => {
+      const inode = this.transaction.peek(INODES, numberKey(ino));
+      if (inode) this.touchedDomains.add(domainOf(inode));
+      return inode;
+    },
+    entry: (parent, name) => {
+      this.touchedDomains.add(parent);
+      const key = nameKey(parent, nameOf(name), false);
+      return this.transaction.peek(NAMES, key) ?? this.transaction.peek(NAMES, `${key}/`);
+    },
+    // Directories change parents only here, so no lease can hide a newer answer.
+    parentOf: (directory) => {
+      const inode = this.transaction.peek(INODES, numberKey(directory));
+      if (!inode) throw new Error(`directory ${directory} has entries but no inode`);
+      return inode.parent;
+    },
+  };
+
+  constructor(
+    readonly transaction: Transaction,
+    extentCache: ExtentCache,
+  ) {
+    this.ledger = new BlobLedger(transaction);
+    this.extents = new ExtentStore(transaction, extentCache, this.ledger);
+    this.recorder = new ChangeRecorder(transaction);
+  }
+
+  inode(ino: number): Promise<Inode | undefined> {
+    return this.transaction.read(() => this.view.inode(ino));
+  }
+
+  /** Fails with ESTALE if the inode is gone. */
+  existing(ino: number): Promise<Inode> {
+    return this.transaction.read(() => existing(this.view, ino));
+  }
+
+  entry(parent: number, name: Buffer): Promise<Entry | undefined> {
+    return this.transaction.read(() => this.view.entry(parent, name));
+  }
+
+  /** Entries in listing order, after the one numbered `after`. */
+  async list(directory: number, after: number, limit: number): Promise<Entry[]> {
+    this.touchedDomains.add(directory);
+    const from = numberKey(directory) + numberKey(after + 1);
+    const rows = await this.transaction.scan(LISTINGS, from, numberKey(directory + 1), limit);
+    return rows.map(([, entry]) => entry);
+  }
+
+  async newIno(): Promise<number> {
+    return (await this.transaction.editSuperblock()).nextIno++;
+  }
+
+  /** A mutation that the rules refuse leaves the transaction as it was. */
+  async apply(mutation: Mutation): Promise<Effects> {
+    const effects = await this.transaction.read(() => effectsOf(this.view, mutation));
+    for (const edit of effects.edits) this.ledger.offered(edit);
+    await this.recorder.record(mutation, effects);
+    for (const entry of effects.removed) this.removeEntry(entry);
+    for (const entry of effects.added) this.addEntry(entry, effects);
+    let { edits } = effects;
+    for (const inode of effects.inodes) {
+      await this.replaceInode(inode, edits);
+      edits = [];
+    }
+    return effects;
+  }
+
+  /** Points a file at other blobs that hold the same bytes. */
+  async rearrange(inode: Inode, edits: Extent[]): Promise<void> {
+    await this.replaceInode({ ...inode, layoutVersion: newStamp() }, edits);
+  }
+
+  /** Deletes a file that has no name and is open nowhere. */
+  async purge(inode: Inode): Promise<void> {
+    await this.extents.edit(inode, inode, [hole(0, MAX_FILE_BYTES)]);
+    this.transaction.delete(INODES, numberKey(inode.ino));
+    (await this.transaction.editSuperblock()).inodeCount--;
+  }
+
+  /** `origin` is the id of the client that made the changes, and `reservations` are its own. */
+  async finish(origin: string, reservations: readonly Reservation[]): Promise<void> {
+    await this.ledger.settle(reservations);
+    await this.recorder.finish(origin);
+  }
+
+  private removeEntry(entry: Entry): void {
+    this.transaction.delete(NAMES, nameKeyOf(entry));
+    this.transaction.delete(LISTINGS, listingKeyOf(entry));
+    // The rule has read this inode, so it is in memory.
+    const inode = this.transaction.peek(INODES, numberKey(entry.ino));
+    if (inode && !isNamedBy(inode, entry)) this.transaction.delete(LINKS, linkKeyOf(entry));
+    this.changedEntries.push(absentEntry(entry.parent, entry.name));
+  }
+
+  private addEntry(entry: Entry, { inodes }: Effects): void {
+    this.transaction.put(NAMES, nameKeyOf(entry), entry);
+    this.transaction.put(LISTINGS, listingKeyOf(entry), entry);
+    if (!inodes.some((inode) => isNamedBy(inode, entry))) this.transaction.put(LINKS, linkKeyOf(entry), entry);
+    this.changedEntries.push(entry);
+  }
+
+  private async replaceInode(inode: Inode, edits: readonly Extent[]): Promise<void> {
+    const { transaction } = this;
+    const key = numberKey(inode.ino);
+    const old = await transaction.get(INODES, key);
+    if (old) this.noteChange(domainOf(old));
+    else (await transaction.editSuperblock()).inodeCount++;
+
+    if (edits.length > 0 || (old?.spilled && old.layoutVersion !== inode.layoutVersion)) {
+      inode = await this.extents.edit(old ?? inode, inode, edits);
+    }
+    if (old && inode.parent === 0 && inode.nlink > 0 && !isDirectory(inode)) inode = await this.withAnotherName(inode);
+    this.noteChange(domainOf(inode));
+    this.changedInodes.set(inode.ino, inode);
+
+    const lostLastName = old && old.nlink > 0 && inode.nlink === 0;
+    if (lostLastName && (isDirectory(inode) || this.isSurelyClosed(old))) return this.purge(inode);
+    if (lostLastName) transaction.put(ORPHANS, key, { ino: inode.ino, sinceMs: Date.now() });
+    transaction.put(INODES, key, inode);
+  }
+
+  private async withAnotherName(inode: Inode): Promise<Inode> {
+    const [row] = await this.transaction.scan(LINKS, numberKey(inode.ino), numberKey(inode.ino + 1), 1);
+    if (!row) throw new Error(`inode ${inode.ino} has links but no link record`);
+    const [key, { parent, name }] = row;
+    this.transaction.delete(LINKS, key);
+    return { ...inode, parent, name };
+  }
+
+  private noteChange(domain: number): void {
+    this.touchedDomains.add(domain);
+    this.changedDomains.add(domain);
+  }
+}
+
+function nameKeyOf(entry: Entry): string {
+  return nameKey(entry.parent, nameOf(entry.name), entry.type === S_IFDIR);
+}
+
+function listingKeyOf(entry: Entry): string {
+  return numberKey(entry.parent) + numberKey(entry.number);
+}
+
+function linkKeyOf(entry: Entry): string {
+  return numberKey(entry.ino) + numberKey(entry.parent) + nameOf(entry.name);
+}

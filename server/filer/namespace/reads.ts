@@ -1,0 +1,57 @@
+// The requests that only read.
+
+import { FsError } from '../../../core/errors.js';
+import { endOf } from '../../../core/extent-map.js';
+import { absentEntry } from '../../../core/namespace/effects.js';
+import { isDirectory } from '../../../core/namespace/inodes.js';
+import { checkName } from '../../../core/namespace/name-rules.js';
+import { MiB } from '../../../core/units.js';
+import type { ExtentPage, Facts, GetExtents, List, Lookup } from '../../../proto/generated/filer.js';
+import type { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
+import type { Namespace } from './namespace.js';
+
+const MAX_PAGE_ENTRIES = 4096;
+const MAX_PAGE_XATTR_BYTES = 8 * MiB;
+const MAX_PAGE_EXTENTS = 65_536;
+
+export function factsOf(inodes: Inode[], entries: Entry[] = []): Facts {
+  return { inodes, entries, sharedLeases: [], exclusiveLeases: [], page: undefined };
+}
+
+async function directoryAt(namespace: Namespace, ino: number): Promise<Inode> {
+  const inode = await namespace.inode(ino);
+  if (!inode) throw new FsError('ENOENT', 'the directory was removed');
+  if (!isDirectory(inode)) throw new FsError('ENOTDIR');
+  return inode;
+}
+
+export async function lookup(namespace: Namespace, { parent, name }: Lookup): Promise<Facts> {
+  checkName(name);
+  await directoryAt(namespace, parent);
+  const entry = await namespace.entry(parent, name);
+  return entry ? factsOf([await namespace.existing(entry.ino)], [entry]) : factsOf([], [absentEntry(parent, name)]);
+}
+
+export async function list(namespace: Namespace, { directory, after, limit }: List): Promise<Facts> {
+  const self = await directoryAt(namespace, directory);
+  const wanted = Math.min(Math.max(limit, 1), MAX_PAGE_ENTRIES);
+  const found = self.entryCount === 0 ? [] : await namespace.list(directory, after, wanted + 1);
+  const facts = factsOf([self]);
+  let xattrBytes = 0;
+  for (const entry of found) {
+    if (facts.entries.length === wanted || xattrBytes > MAX_PAGE_XATTR_BYTES) break;
+    const inode = await namespace.existing(entry.ino);
+    for (const { name, value } of inode.xattrs) xattrBytes += name.length + value.length;
+    facts.entries.push(entry);
+    facts.inodes.push(inode);
+  }
+  return { ...facts, page: { directory, after, last: facts.entries.length === found.length } };
+}
+
+export async function extentPage(namespace: Namespace, inode: Inode, { offset }: GetExtents): Promise<ExtentPage> {
+  const map = await namespace.extents.load(inode);
+  const extents: Extent[] = [];
+  let next = map.from(offset);
+  for (; next && extents.length < MAX_PAGE_EXTENTS; next = map.from(endOf(next))) extents.push(next);
+  return { extents, layoutVersion: inode.layoutVersion, last: !next };
+}

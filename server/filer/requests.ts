@@ -1,0 +1,171 @@
+// What the filer does for each kind of request.
+
+import type { BlobStore } from '../../client/blobs/blob-store.js';
+import { FsError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { domainOf, isDirectory } from '../../core/namespace/inodes.js';
+import type { Clone, Facts, LockRequest, Range, Shipment } from '../../proto/generated/filer.js';
+import type { Inode, Mutation } from '../../proto/generated/namespace.js';
+import type { Answer, Exchange } from './exchange.js';
+import { clone } from './namespace/clone.js';
+import type { Namespace } from './namespace/namespace.js';
+import { extentPage, factsOf, list, lookup } from './namespace/reads.js';
+import { Replay } from './namespace/replay.js';
+import type { Scheduler } from './scheduler.js';
+import type { LeaseTable } from './sessions/lease-table.js';
+import type { Reservations } from './sessions/reservations.js';
+import { editClient, type SessionTable } from './sessions/session-table.js';
+import type { SpaceCredit } from './sessions/space-credit.js';
+
+export interface FilerParts {
+  readonly scheduler: Scheduler;
+  readonly leases: LeaseTable;
+  readonly sessions: SessionTable;
+  readonly reservations: Reservations;
+  readonly credit: SpaceCredit;
+  readonly blobs: BlobStore;
+  readonly log: Logger;
+}
+
+export function serve(filer: FilerParts, exchange: Exchange): void {
+  const { connection, session, request } = exchange;
+  const { body } = request;
+  switch (body?.$case) {
+    case 'recovered':
+      return filer.sessions.recovered(connection, session, request.id, exchange.fail);
+    case 'renew':
+      return exchange.replyWhen(renew(filer));
+    case 'goodbye':
+      return exchange.replyWhen(filer.sessions.end(session, () => connection.open).then(() => ({})));
+    case 'pin':
+      return body.value.inos.forEach((ino) => session.pins.add(ino));
+    case 'unpin':
+      return body.value.inos.forEach((ino) => session.pins.delete(ino));
+    case 'acknowledge':
+      return session.acknowledge(body.value);
+    case 'release':
+      return filer.leases.release(session, body.value);
+    case 'acquire':
+      return acquire(filer, exchange, body.value);
+    case 'lock':
+      return afterGrace(filer, exchange, () => lock(filer, exchange, body.value));
+    case 'cancelLock':
+      return afterGrace(filer, exchange, () => filer.sessions.locks.cancel(session, body.value));
+
+    case 'lookup':
+      return exchange.read(async (namespace) => ({ facts: await lookup(namespace, body.value) }));
+    case 'getInode':
+      return exchange.read(async (namespace) => ({ facts: factsOf([await namespace.existing(body.value)]) }));
+    case 'list':
+      return exchange.read(async (namespace) => ({ facts: await list(namespace, body.value) }));
+    case 'getExtents':
+      return exchange.read(async (namespace) => {
+        const inode = await namespace.existing(body.value.ino);
+        const value = await extentPage(namespace, inode, body.value);
+        return { facts: factsOf([inode]), result: { $case: 'extents', value } };
+      });
+
+    case 'mutate':
+      return exchange.change((namespace) => mutate(namespace, body.value));
+    case 'clone':
+      return exchange.change((namespace) => cloneRange(namespace, body.value));
+    case 'ship':
+      return ship(filer, exchange, body.value);
+    case 'reserveInodes':
+      return exchange.replyWhen(filer.reservations.reserveInodes(body.value).then(rangeAnswer));
+    case 'reserveKeys':
+      return exchange.replyWhen(filer.reservations.reserveKeys(session.id, body.value).then(rangeAnswer));
+    case 'closeReservations':
+      return exchange.replyWhen(closeReservations(filer, session.id, body.value.firsts));
+    case 'usage':
+      return exchange.replyWhen(usage(filer));
+    case 'hello':
+    case undefined:
+      throw new FsError('ENOSYS', 'this filer does not know the request');
+  }
+}
+
+function rangeAnswer(value: Range): Answer {
+  return { result: { $case: 'range', value } };
+}
+
+function writtenOver(before: Inode, length: number): Answer {
+  const value = { previousLayoutVersion: before.layoutVersion, previousSize: before.size, length };
+  return { result: { $case: 'written', value } };
+}
+
+async function renew({ credit, sessions }: FilerParts): Promise<Answer> {
+  return { result: { $case: 'renewal', value: { creditBytes: await credit.share(sessions.all().length) } } };
+}
+
+async function usage({ blobs, scheduler }: FilerParts): Promise<Answer> {
+  const { totalBytes, freeBytes } = await blobs.capacity();
+  const { inodeCount } = await scheduler.run('session', ({ transaction }) => transaction.superblock());
+  return { result: { $case: 'usage', value: { totalBytes, freeBytes, inodes: inodeCount } } };
+}
+
+async function closeReservations({ reservations }: FilerParts, clientId: string, firsts: number[]): Promise<Answer> {
+  for (const first of firsts) await reservations.close(clientId, first);
+  return {};
+}
+
+async function mutate(namespace: Namespace, mutation: Mutation): Promise<Answer> {
+  const { change } = mutation;
+  const before = change?.$case === 'write' ? await namespace.existing(change.value.ino) : undefined;
+  await namespace.apply(mutation);
+  return before ? writtenOver(before, 0) : {};
+}
+
+async function cloneRange(namespace: Namespace, request: Clone): Promise<Answer> {
+  const before = await namespace.existing(request.to);
+  return writtenOver(before, await clone(namespace, request));
+}
+
+function acquire({ leases, scheduler }: FilerParts, exchange: Exchange, domain: number): void {
+  const grant = (facts: Facts): void => {
+    const [inode] = facts.inodes;
+    const eligible = exchange.session.mount && inode && isDirectory(inode) && inode.realm === 0;
+    if (eligible && !scheduler.isAwaited(domain) && leases.tryGrantExclusive(domain, exchange.session)) {
+      facts.exclusiveLeases = [domain];
+    }
+  };
+  exchange.read(async (namespace) => ({ facts: factsOf([await namespace.existing(domain)]) }), grant);
+}
+
+function afterGrace({ scheduler }: FilerParts, { connection, fail }: Exchange, succeed: () => void): void {
+  scheduler.submit({ access: 'read', connection, run: () => Promise.resolve(), succeed, fail });
+}
+
+function lock({ sessions: { locks } }: FilerParts, exchange: Exchange, { lock, wait, test }: LockRequest): void {
+  if (!lock || lock.start > lock.end) return exchange.fail(new FsError('EINVAL', 'malformed lock'));
+  if (test) {
+    const value = locks.test(exchange.session, lock);
+    return exchange.reply(value && { result: { $case: 'conflictingLock', value } });
+  }
+  const waitAs = wait ? exchange.request.id : undefined;
+  locks.set(exchange.session, lock, waitAs, (error) => (error ? exchange.fail(error) : exchange.reply()));
+}
+
+/** The watermark moves in the same transaction, so a shipment that is sent again changes nothing. */
+function ship({ scheduler, leases, sessions, log }: FilerParts, exchange: Exchange, shipment: Shipment): void {
+  const { connection, session, fail } = exchange;
+  async function run(namespace: Namespace): Promise<Iterable<number>> {
+    const record = await editClient(namespace.transaction, session.id);
+    if (shipment.through <= record.watermark) return [];
+    if (shipment.first <= record.watermark) throw new FsError('EINVAL', 'the shipment overlaps an earlier one');
+    record.watermark = shipment.through;
+    record.diversions = [...record.diversions];
+    const holdsExclusive = (directory: number): boolean => leases.exclusiveHolder(directory) === session;
+    const replay = new Replay(namespace, record.diversions, holdsExclusive, log.child({ client: session.id }));
+    // Whoever else has such a file open pinned it when they gave up their lease.
+    namespace.isSurelyClosed = (inode) => replay.isLeased(domainOf(inode)) && !sessions.isPinned(inode.ino);
+    for (const mutation of shipment.mutations) await replay.apply(mutation);
+    await namespace.finish(session.id, record.reservations);
+    return replay.bornDirectories;
+  }
+  function succeed(born: Iterable<number>, namespace: Namespace): void {
+    for (const directory of born) leases.grantAtBirth(directory, session);
+    exchange.replyOnceSeen({}, namespace);
+  }
+  scheduler.submit({ access: 'ship', connection, run, succeed, fail });
+}

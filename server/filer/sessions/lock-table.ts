@@ -1,0 +1,114 @@
+// Advisory locks. They live in memory: after a restart, clients claim theirs again before anyone may take a new one.
+
+import { FsError } from '../../../core/errors.js';
+import { conflicts, withLock } from '../../../core/file-locks.js';
+import type { Lock } from '../../../proto/generated/filer.js';
+import type { Session } from './session.js';
+
+const MAX_LOCKS_PER_FILE = 16_384;
+/** As in Linux. */
+const MAX_DEADLOCK_STEPS = 10;
+
+/** Its owner is prefixed with the client's id. */
+interface HeldLock extends Lock {
+  readonly session: Session;
+}
+
+interface Waiter {
+  readonly lock: HeldLock;
+  readonly requestId: number;
+  readonly settle: (error?: FsError) => void;
+}
+
+function heldBy(session: Session, lock: Lock): HeldLock {
+  return { ...lock, owner: `${session.id}/${lock.owner}`, session };
+}
+
+export class LockTable {
+  private readonly held = new Map<number, HeldLock[]>();
+  private readonly waiters = new Set<Waiter>();
+
+  /** The lock that stands in the way. A process id means nothing on another machine, so it is left out. */
+  test(session: Session, lock: Lock): Lock | undefined {
+    const blocker = this.blockerOf(heldBy(session, lock));
+    return blocker && { ...blocker, owner: '', pid: blocker.session === session ? blocker.pid : 0 };
+  }
+
+  /** With a `requestId`, waits for the lock. */
+  set(session: Session, wanted: Lock, requestId: number | undefined, settle: Waiter['settle']): void {
+    const lock = heldBy(session, wanted);
+    if (this.blockerOf(lock)) {
+      if (requestId === undefined) settle(new FsError('EAGAIN', 'the file is locked'));
+      else if (this.wouldDeadlock(lock)) settle(new FsError('EDEADLK'));
+      else this.waiters.add({ lock, requestId, settle });
+      return;
+    }
+    settle(this.grant(lock));
+    this.wake();
+  }
+
+  cancel(session: Session, requestId: number): void {
+    for (const waiter of this.waiters) {
+      if (waiter.lock.session !== session || waiter.requestId !== requestId) continue;
+      this.waiters.delete(waiter);
+      waiter.settle(new FsError('EINTR'));
+    }
+  }
+
+  /** Makes `claimed` the session's locks, and forgets its waiting requests. Returns those that others hold by now. */
+  replace(session: Session, claimed: readonly Lock[]): Lock[] {
+    for (const waiter of this.waiters) if (waiter.lock.session === session) this.waiters.delete(waiter);
+    for (const [ino, locks] of this.held) {
+      const others = locks.filter((lock) => lock.session !== session);
+      this.store(ino, others);
+    }
+    const lost = claimed.filter((claim) => {
+      const lock = heldBy(session, claim);
+      return this.blockerOf(lock) ?? this.grant(lock);
+    });
+    this.wake();
+    return lost;
+  }
+
+  private blockerOf(wanted: HeldLock): HeldLock | undefined {
+    return this.held.get(wanted.ino)?.find((lock) => conflicts(lock, wanted));
+  }
+
+  private grant(lock: HeldLock): FsError | undefined {
+    const before = this.held.get(lock.ino) ?? [];
+    const after = withLock(before, lock);
+    if (after.length > MAX_LOCKS_PER_FILE) return new FsError('ENOLCK', 'too many locks on one file');
+    this.store(lock.ino, after);
+    return undefined;
+  }
+
+  private store(ino: number, locks: HeldLock[]): void {
+    if (locks.length > 0) this.held.set(ino, locks);
+    else this.held.delete(ino);
+  }
+
+  /** A grant can downgrade its owner's lock, and so free a waiter that was already passed over. */
+  private wake(): void {
+    for (let granted = true; granted;) {
+      granted = false;
+      for (const waiter of this.waiters) {
+        if (this.blockerOf(waiter.lock)) continue;
+        this.waiters.delete(waiter);
+        waiter.settle(this.grant(waiter.lock));
+        granted = true;
+      }
+    }
+  }
+
+  private wouldDeadlock(wanted: HeldLock): boolean {
+    if (wanted.flock) return false;
+    let blocker = this.blockerOf(wanted);
+    for (let step = 0; blocker && step < MAX_DEADLOCK_STEPS; step++) {
+      if (blocker.owner === wanted.owner) return true;
+      const { owner } = blocker;
+      const waiter = [...this.waiters].find(({ lock }) => lock.owner === owner && !lock.flock);
+      blocker = waiter && this.blockerOf(waiter.lock);
+    }
+    return false;
+  }
+}

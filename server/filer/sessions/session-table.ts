@@ -1,0 +1,203 @@
+// The life of sessions: hello, recovery, goodbye, expiry, and the grace period after a start.
+//
+// A client trusts its leases for less than `leaseMs` after it last heard back, so a session is ended only after the
+// client has been silent for that long.
+
+import { PROTOCOL_VERSION } from '../../../client/metadata/protocol.js';
+import { monotonicMs } from '../../../core/clock.js';
+import { FsError } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { ClientRecord } from '../../../proto/generated/filer-records.js';
+import type { Hello, Welcome } from '../../../proto/generated/filer.js';
+import type { Scheduler } from '../scheduler.js';
+import { CLIENTS, END } from '../storage/tables.js';
+import type { Transaction } from '../storage/transaction.js';
+import type { LeaseTable } from './lease-table.js';
+import { LockTable } from './lock-table.js';
+import { Session, type Connection } from './session.js';
+
+export const TICK_MS = 250;
+/** In lease times: how long others wait for a mount that is back but still replaying. */
+const MAX_GRACE_LEASES = 4;
+const CLIENT_ID = /^[\w-]{1,64}$/;
+
+/** The client's record, to change in place. */
+export async function editClient(transaction: Transaction, id: string): Promise<ClientRecord> {
+  const record = { ...((await transaction.get(CLIENTS, id)) ?? ClientRecord.create({ id })) };
+  transaction.put(CLIENTS, id, record);
+  return record;
+}
+
+export interface SessionSettings {
+  readonly leaseMs: number;
+  readonly masters: readonly string[];
+  readonly log: Logger;
+}
+
+export class SessionTable {
+  readonly locks = new LockTable();
+  private readonly sessions = new Map<string, Session>();
+  /** Mounts from before the start, whose leases and locks are not known until they are back. */
+  private readonly awaited = new Set<Session>();
+  private readonly startedMs = monotonicMs();
+  private tickedMs = monotonicMs();
+
+  constructor(
+    private readonly scheduler: Scheduler,
+    private readonly leases: LeaseTable,
+    private readonly settings: SessionSettings,
+  ) {}
+
+  get inGrace(): boolean {
+    return this.awaited.size > 0;
+  }
+
+  all(): Session[] {
+    return [...this.sessions.values()];
+  }
+
+  isPinned(ino: number): boolean {
+    for (const session of this.sessions.values()) if (session.pins.has(ino)) return true;
+    return false;
+  }
+
+  async restore(transaction: Transaction): Promise<void> {
+    for (const [, { id, mount, live }] of await transaction.scan(CLIENTS, '', END)) {
+      if (!live) continue;
+      const session = new Session(id, mount);
+      this.sessions.set(id, session);
+      if (mount) this.awaited.add(session);
+    }
+    if (this.inGrace) this.settings.log.info({ mounts: this.awaited.size }, 'waiting for known mounts to return');
+  }
+
+  hello(connection: Connection, requestId: number, hello: Hello, fail: (error: Error) => void): void {
+    this.scheduler.submit({
+      access: 'session',
+      connection,
+      run: ({ transaction }) => this.register(transaction, hello),
+      succeed: (welcome) => {
+        const session = this.attach(connection, hello);
+        const lostLocks = this.locks.replace(session, session.lapsed ? [] : hello.locks);
+        const value = { ...welcome, lostLocks: session.lapsed ? hello.locks : lostLocks };
+        // Changes that the client sends again are answered at once, so their first sending must have settled.
+        void session.changesAcknowledged.then(() =>
+          connection.reply(requestId, { result: { $case: 'welcome', value } }),
+        );
+      },
+      fail,
+    });
+  }
+
+  recovered(connection: Connection, session: Session, requestId: number, fail: (error: Error) => void): void {
+    this.scheduler.submit({
+      access: 'session',
+      connection,
+      run: async ({ transaction }) => {
+        if ((await transaction.get(CLIENTS, session.id))?.diversions.length) {
+          (await editClient(transaction, session.id)).diversions = [];
+        }
+      },
+      succeed: () => {
+        session.recovered = true;
+        session.lapsed = false;
+        this.awaited.delete(session);
+        this.leases.dropAllExclusive(session);
+        connection.reply(requestId);
+      },
+      fail,
+    });
+  }
+
+  /** `stillOver` is asked when the turn comes: the client may have come back meanwhile. */
+  end(session: Session, stillOver: () => boolean): Promise<unknown> {
+    return this.scheduler.run(
+      'session',
+      async ({ transaction }) => {
+        if (this.sessions.get(session.id) !== session || !stillOver()) return false;
+        const record = await editClient(transaction, session.id);
+        Object.assign(record, { live: false, leftMs: Date.now() });
+        return true;
+      },
+      (ended) => ended && this.forget(session),
+    );
+  }
+
+  /** Call every {@link TICK_MS}. */
+  tick(): void {
+    const { leaseMs, log } = this.settings;
+    const nowMs = monotonicMs();
+    // Time for which the filer itself stood still is not the clients' silence.
+    const stalledMs = Math.max(0, nowMs - this.tickedMs - 2 * TICK_MS);
+    this.tickedMs = nowMs;
+    for (const session of this.sessions.values()) {
+      session.heardMs = Math.min(nowMs, session.heardMs + stalledMs);
+      const silent = (): boolean => monotonicMs() - session.heardMs > leaseMs;
+      if (silent()) {
+        if (session.connection?.open) log.warn({ client: session.id }, 'a client fell silent, and loses its leases');
+        session.connection?.close(new FsError('ETIMEDOUT', 'the session expired'));
+        this.end(session, silent).catch((err: unknown) => log.error({ err }, 'cannot end a session'));
+      } else if (session.lagMs > leaseMs + stalledMs) {
+        session.connection?.close(new FsError('ETIMEDOUT', 'the client fell behind the changes'));
+      }
+    }
+    if (nowMs - this.startedMs > MAX_GRACE_LEASES * leaseMs) this.awaited.clear();
+    this.scheduler.wake();
+  }
+
+  private async register(transaction: Transaction, hello: Hello): Promise<Welcome> {
+    if (hello.protocolVersion !== PROTOCOL_VERSION) {
+      const versions = `version ${hello.protocolVersion} and the filer version ${PROTOCOL_VERSION}`;
+      throw new FsError('EPROTO', `this client speaks protocol ${versions}: run the same sfs on both`);
+    }
+    if (!CLIENT_ID.test(hello.clientId)) throw new FsError('EINVAL', 'malformed client id');
+    const { namespaceId } = await transaction.superblock();
+    if (hello.namespaceId && hello.namespaceId !== namespaceId) {
+      throw new FsError('EXDEV', 'the filer serves another namespace than the one this client holds state for');
+    }
+    const record = await editClient(transaction, hello.clientId);
+    if (hello.incarnation < record.incarnation) {
+      throw new FsError('EBUSY', 'a newer mount uses a copy of this cache directory: give each mount its own');
+    }
+    if (hello.incarnation > record.incarnation) record.answers = [];
+    const { incarnation, mount, description } = hello;
+    Object.assign(record, { incarnation, mount, description: description.slice(0, 1024), live: true });
+    const old = record.reservations.filter((reservation) => reservation.incarnation < incarnation);
+    return {
+      namespaceId,
+      masters: [...this.settings.masters],
+      leaseMs: this.settings.leaseMs,
+      watermark: record.watermark,
+      lostLocks: [],
+      oldReservations: { firsts: old.map(({ keys }) => keys?.first ?? 0) },
+    };
+  }
+
+  /** A client says hello only with empty caches. It keeps its exclusive leases until its journal is replayed. */
+  private attach(connection: Connection, hello: Hello): Session {
+    let session = this.sessions.get(hello.clientId);
+    if (!session) {
+      session = new Session(hello.clientId, hello.mount);
+      session.lapsed = true;
+      this.sessions.set(session.id, session);
+    }
+    session.connection?.close(new FsError('ECONNRESET', 'the client connected again'));
+    session.connection = connection;
+    session.recovered = false;
+    session.heardMs = monotonicMs();
+    session.pins = new Set(hello.pins);
+    connection.session = session;
+    this.leases.dropAllShared(session);
+    session.acknowledgeAll();
+    return session;
+  }
+
+  private forget(session: Session): void {
+    this.sessions.delete(session.id);
+    this.awaited.delete(session);
+    this.locks.replace(session, []);
+    this.leases.dropAllShared(session);
+    this.leases.dropAllExclusive(session);
+    session.acknowledgeAll();
+  }
+}

@@ -1,0 +1,114 @@
+// Decoded records over a key-value store, with group commit.
+//
+// A staged write is visible at once and durable later, so whatever tells of it must wait in `afterCommit`. Callers
+// take turns: no load overlaps a `stage`.
+
+import { LRUCache } from 'lru-cache';
+import { toError } from '../../../core/errors.js';
+import { MiB } from '../../../core/units.js';
+import type { Key, KeyRange, KeyValueStore } from '../../common/store/store.js';
+import type { Table } from './tables.js';
+
+const CACHE_BYTES = 96 * MiB;
+/** What a decoded record takes beyond its encoded length. */
+const RECORD_OVERHEAD_BYTES = 600;
+const MAX_STAGED_RECORDS = 65_536;
+
+/** A record, or with no value its absence. */
+export interface Slot {
+  readonly table: Table<unknown>;
+  readonly value: unknown;
+}
+
+/** Thrown by a synchronous read that would have to wait. Call `load`, then read again. */
+export class NotLoaded extends Error {
+  constructor(readonly load: () => Promise<void>) {
+    super();
+  }
+}
+
+class Group {
+  readonly writes = new Map<Key, Slot>();
+  readonly callbacks: (() => void)[] = [];
+}
+
+export class RecordStore {
+  private readonly cache = new LRUCache<Key, Slot>({ maxSize: CACHE_BYTES });
+  private staged = new Group();
+  private committing: Group | undefined;
+  private commitScheduled = false;
+
+  /** After `onFailure` nothing more is committed or called back: memory is ahead of the store, and must be dropped. */
+  constructor(
+    private readonly store: KeyValueStore,
+    private readonly onFailure: (error: Error) => void,
+  ) {}
+
+  get overloaded(): boolean {
+    return this.staged.writes.size > MAX_STAGED_RECORDS;
+  }
+
+  /** `key` includes the table's prefix. */
+  peek<T>(table: Table<T>, key: Key): T | undefined {
+    const slot = this.staged.writes.get(key) ?? this.committing?.writes.get(key) ?? this.cache.get(key);
+    if (slot) return slot.value as T | undefined;
+    if (!this.store.getSync) throw new NotLoaded(async () => void this.remember(table, key, await this.store.get(key)));
+    const bytes = this.store.getSync(key);
+    return bytes && this.remember(table, key, bytes);
+  }
+
+  /** What is committed. The keys include the table's prefix. */
+  async scan<T>(table: Table<T>, range: KeyRange): Promise<[Key, T][]> {
+    const rows = await this.store.range(range);
+    return rows.map(([key, bytes]) => [key, table.codec.decode(bytes)]);
+  }
+
+  stage(writes: ReadonlyMap<Key, Slot>): void {
+    for (const [key, slot] of writes) this.staged.writes.set(key, slot);
+    this.scheduleCommit();
+  }
+
+  /** Calls back, in order, once all that is staged now is durable. */
+  afterCommit(callback: () => void): void {
+    const group = this.staged.writes.size > 0 ? this.staged : this.committing;
+    if (group) group.callbacks.push(callback);
+    else callback();
+  }
+
+  committed(): Promise<void> {
+    return new Promise((resolve) => this.afterCommit(resolve));
+  }
+
+  private remember<T>(table: Table<T>, key: Key, bytes: Uint8Array | undefined): T | undefined {
+    const value = bytes && table.codec.decode(bytes);
+    this.cache.set(key, { table, value }, { size: RECORD_OVERHEAD_BYTES + (bytes?.length ?? 0) });
+    return value;
+  }
+
+  /** Waits out this turn of the event loop, so that the requests of one batch share a commit. */
+  private scheduleCommit(): void {
+    if (this.commitScheduled || this.committing || this.staged.writes.size === 0) return;
+    this.commitScheduled = true;
+    setImmediate(() => {
+      this.commitScheduled = false;
+      this.commit().catch((error: unknown) => this.onFailure(toError(error)));
+    });
+  }
+
+  private async commit(): Promise<void> {
+    const group = (this.committing = this.staged);
+    this.staged = new Group();
+    const batch: [Key, Uint8Array | undefined][] = [];
+    for (const [key, slot] of group.writes) {
+      const bytes = slot.value === undefined ? undefined : slot.table.codec.encode(slot.value).finish();
+      if (bytes && slot.table.cached) this.cache.set(key, slot, { size: RECORD_OVERHEAD_BYTES + bytes.length });
+      else this.cache.delete(key);
+      batch.push([key, bytes]);
+    }
+    await this.store.write(batch);
+    // A callback may add another, which must come after those already here.
+    for (const callback of group.callbacks) callback();
+    this.committing = undefined;
+    this.scheduleCommit();
+  }
+}

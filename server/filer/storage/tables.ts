@@ -1,0 +1,71 @@
+// Every record that the filer stores, and its key. docs/formats.md describes them.
+
+import type { BinaryWriter } from '@bufbuild/protobuf/wire';
+import type { Name } from '../../../core/names.js';
+import {
+  BlobRecord,
+  ClientRecord,
+  Deletion,
+  Fragmented,
+  Orphan,
+  Superblock,
+} from '../../../proto/generated/filer-records.js';
+import { ChangeBatch } from '../../../proto/generated/filer.js';
+import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
+
+export const FORMAT_VERSION = 1;
+
+export interface Table<T> {
+  /** The first byte of its keys. */
+  readonly prefix: string;
+  readonly codec: { encode(record: T, writer?: BinaryWriter): BinaryWriter; decode(bytes: Uint8Array): T };
+  /** Whether its records are read one at a time, and so are worth keeping in memory. */
+  readonly cached: boolean;
+}
+
+function table<T>(prefix: string, codec: Table<T>['codec'], access: 'by key' | 'by range'): Table<T> {
+  return { prefix, codec, cached: access === 'by key' };
+}
+
+/** One record, under the empty key. */
+export const SUPERBLOCK = table<Superblock>('S', Superblock, 'by key');
+/** By inode number. */
+export const INODES = table<Inode>('i', Inode, 'by key');
+/** By {@link nameKey}. */
+export const NAMES = table<Entry>('n', Entry, 'by key');
+/** By directory and entry number. */
+export const LISTINGS = table<Entry>('o', Entry, 'by range');
+/** A file's names other than the one in its inode, by inode number, directory and name. */
+export const LINKS = table<Entry>('l', Entry, 'by range');
+/** Spilled extents, by inode number and offset. */
+export const EXTENTS = table<Extent>('x', Extent, 'by range');
+/** By blob key. */
+export const BLOBS = table<BlobRecord>('b', BlobRecord, 'by key');
+/** By ticket. */
+export const DELETIONS = table<Deletion>('d', Deletion, 'by range');
+/** By inode number. */
+export const ORPHANS = table<Orphan>('z', Orphan, 'by range');
+/** By inode number. */
+export const FRAGMENTED = table<Fragmented>('f', Fragmented, 'by key');
+/** By client id. */
+export const CLIENTS = table<ClientRecord>('c', ClientRecord, 'by key');
+/** By the position of the batch's last change. */
+export const CHANGES = table<ChangeBatch>('g', ChangeBatch, 'by range');
+
+/** Sorts after every key that begins with a number. */
+export const END = '\x80';
+
+/** Eight digits of seven bits, most significant first: keys sort as the numbers do, and stay ASCII. */
+export function numberKey(value: number): string {
+  const high = Math.floor(value / 2 ** 28);
+  const low = value % 2 ** 28;
+  return String.fromCharCode(
+    ...[high >> 21, (high >> 14) & 127, (high >> 7) & 127, high & 127],
+    ...[low >> 21, (low >> 14) & 127, (low >> 7) & 127, low & 127],
+  );
+}
+
+/** A directory is keyed as `name/`, so that a scan is in the order of whole paths. */
+export function nameKey(parent: number, name: Name, directory: boolean): string {
+  return numberKey(parent) + (directory ? `${name}/` : name);
+}

@@ -1,0 +1,84 @@
+// Writes that are staged all together or not at all. A transaction may be thrown away and run again, so it changes
+// nothing outside itself except through `onStaged`.
+
+import type { Superblock } from '../../../proto/generated/filer-records.js';
+import type { Key } from '../../common/store/store.js';
+import { NotLoaded, type RecordStore, type Slot } from './record-store.js';
+import { SUPERBLOCK, type Table } from './tables.js';
+
+export class Transaction {
+  private readonly writes = new Map<Key, Slot>();
+  private readonly callbacks: (() => void)[] = [];
+  private editedSuperblock: Superblock | undefined;
+
+  constructor(private readonly records: RecordStore) {}
+
+  /** Only within {@link read}. Records are shared: copy one to change it. */
+  peek<T>(table: Table<T>, key: Key): T | undefined {
+    const fullKey = table.prefix + key;
+    const slot = this.writes.get(fullKey);
+    return slot ? (slot.value as T | undefined) : this.records.peek(table, fullKey);
+  }
+
+  /** Runs `reader` until every record that it peeks at is in memory. */
+  async read<T>(reader: () => T): Promise<T> {
+    for (;;) {
+      try {
+        return reader();
+      } catch (error) {
+        if (!(error instanceof NotLoaded)) throw error;
+        await error.load();
+      }
+    }
+  }
+
+  get<T>(table: Table<T>, key: Key): Promise<T | undefined> {
+    return this.read(() => this.peek(table, key));
+  }
+
+  /** Up to `limit` records with `from <= key < to`, in order, this transaction's own included. */
+  async scan<T>(table: Table<T>, from: Key, to: Key, limit = Infinity): Promise<[Key, T][]> {
+    const range = { from: table.prefix + from, to: table.prefix + to };
+    const own = [...this.writes].filter(([key]) => key >= range.from && key < range.to);
+    await this.records.committed();
+    let rows = await this.records.scan(table, { ...range, limit: limit + own.length });
+    if (own.length > 0) {
+      rows = rows.filter(([key]) => !this.writes.has(key));
+      for (const [key, { value }] of own) if (value !== undefined) rows.push([key, value as T]);
+      rows = rows.sort(([a], [b]) => (a < b ? -1 : 1)).slice(0, limit);
+    }
+    return rows.map(([key, value]) => [key.slice(table.prefix.length), value]);
+  }
+
+  put<T>(table: Table<T>, key: Key, value: T): void {
+    this.writes.set(table.prefix + key, { table, value });
+  }
+
+  delete<T>(table: Table<T>, key: Key): void {
+    this.writes.set(table.prefix + key, { table, value: undefined });
+  }
+
+  /** The superblock, to change in place. */
+  async editSuperblock(): Promise<Superblock> {
+    if (!this.editedSuperblock) {
+      this.editedSuperblock = { ...(await this.superblock()) };
+      this.put(SUPERBLOCK, '', this.editedSuperblock);
+    }
+    return this.editedSuperblock;
+  }
+
+  async superblock(): Promise<Readonly<Superblock>> {
+    const superblock = await this.get(SUPERBLOCK, '');
+    if (!superblock) throw new Error('the store has no superblock');
+    return superblock;
+  }
+
+  onStaged(callback: () => void): void {
+    this.callbacks.push(callback);
+  }
+
+  stage(): void {
+    this.records.stage(this.writes);
+    for (const callback of this.callbacks) callback();
+  }
+}
