@@ -1,0 +1,113 @@
+// Blocks of blobs that were read ahead. Blobs never change, so nothing here is ever stale.
+
+import { LRUCache } from 'lru-cache';
+import type { BlobStore } from '../../client/blobs/blob-store.js';
+import { BufferPool } from '../../core/buffer-pool.js';
+import { MiB } from '../../core/units.js';
+import type { Extent } from '../../proto/generated/namespace.js';
+
+const BLOCK_BYTES = MiB;
+const BLOCKS_PER_KEY = 64;
+const POOL_BYTES = 16 * MiB;
+
+class Block {
+  /** Until it is loaded. */
+  loading: Promise<void> | undefined;
+  /** The cache, the load and each waiting reader. The buffer goes back to the pool with the last of them. */
+  private users = 1;
+
+  constructor(
+    readonly buffer: Buffer,
+    private readonly pool: BufferPool,
+  ) {}
+
+  hold(): void {
+    this.users++;
+  }
+
+  letGo(): void {
+    if (--this.users === 0) this.pool.give(this.buffer);
+  }
+}
+
+export class BlockCache {
+  hits = 0;
+  misses = 0;
+  private readonly pool = new BufferPool(POOL_BYTES);
+  private readonly blocks: LRUCache<number, Block>;
+  private loadingBytes = 0;
+
+  constructor(
+    private readonly blobs: BlobStore,
+    readonly capBytes: number,
+  ) {
+    this.blocks = new LRUCache({
+      maxSize: Math.max(capBytes, 1),
+      sizeCalculation: (block) => block.buffer.length,
+      dispose: (block) => block.letGo(),
+    });
+  }
+
+  /** Fills `into` with the extent's bytes. Adds to `waits` what it cannot do at once. */
+  read(extent: Extent, into: Buffer, waits: Promise<void>[]): void {
+    for (let done = 0; done < into.length;) {
+      const offset = extent.blobOffset + done;
+      const within = offset % BLOCK_BYTES;
+      const part = into.subarray(done, done + BLOCK_BYTES - within);
+      const block = this.blocks.get(idOf(extent.key, offset));
+      if (block) this.hits++;
+      else this.misses++;
+      if (!block) waits.push(this.blobs.read(extent, offset, part));
+      else if (block.loading) waits.push(copyWhenLoaded(block, within, part));
+      else block.buffer.copy(part, 0, within, within + part.length);
+      done += part.length;
+    }
+  }
+
+  /** Starts loading the blocks that the extent lies in. */
+  prefetch(extent: Extent): void {
+    const first = extent.blobOffset - (extent.blobOffset % BLOCK_BYTES);
+    for (let offset = first; offset < extent.blobOffset + extent.length; offset += BLOCK_BYTES) {
+      const length = Math.min(BLOCK_BYTES, extent.blobSize - offset);
+      if (extent.volume === 0 || this.loadingBytes + length > this.capBytes / 2) return;
+      if (!this.blocks.has(idOf(extent.key, offset))) this.load(extent, offset, length);
+    }
+  }
+
+  /** Whether loading whole blocks for the extent fetches little that it does not use. */
+  isWorthLoading(extent: Extent): boolean {
+    return 4 * extent.length >= Math.min(extent.blobSize, BLOCK_BYTES);
+  }
+
+  private load(extent: Extent, offset: number, length: number): void {
+    const id = idOf(extent.key, offset);
+    const block = new Block(this.pool.take(length), this.pool);
+    block.hold();
+    this.loadingBytes += block.buffer.length;
+    this.blocks.set(id, block);
+    block.loading = this.blobs.read(extent, offset, block.buffer.subarray(0, length));
+    void block.loading
+      .then(
+        () => (block.loading = undefined),
+        () => this.blocks.peek(id) === block && this.blocks.delete(id),
+      )
+      .finally(() => {
+        this.loadingBytes -= block.buffer.length;
+        block.letGo();
+      });
+  }
+}
+
+function idOf(key: number, offset: number): number {
+  return key * BLOCKS_PER_KEY + Math.floor(offset / BLOCK_BYTES);
+}
+
+async function copyWhenLoaded(block: Block, offset: number, into: Buffer): Promise<void> {
+  block.hold();
+  try {
+    await block.loading;
+    block.buffer.copy(into, 0, offset, offset + into.length);
+  } finally {
+    block.letGo();
+  }
+}

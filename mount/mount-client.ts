@@ -1,0 +1,217 @@
+// Wires the parts of a mount together, apart from its kernel driver and its network: give it a session and a blob store.
+
+import type { BlobStore } from '../client/blobs/blob-store.js';
+import type { FilerSession, SessionOwner } from '../client/metadata/filer-session.js';
+import { InodeAllocator, KeyAllocator } from '../client/metadata/key-allocator.js';
+import { atMost } from '../core/clock.js';
+import { messageOf, OperatorError } from '../core/errors.js';
+import type { Logger } from '../core/log.js';
+import { nameFromText } from '../core/names.js';
+import { ROOT_INO, S_IFDIR } from '../core/namespace/inodes.js';
+import type { Welcome } from '../proto/generated/filer.js';
+import { BlockCache } from './cache/block-cache.js';
+import { KernelView } from './cache/kernel-view.js';
+import { LeaseKeeper } from './cache/lease-keeper.js';
+import { MetadataCache } from './cache/metadata-cache.js';
+import { PageVersions } from './cache/page-versions.js';
+import { NeighbourReadAhead } from './cache/read-ahead.js';
+import { AttributeOperations } from './vfs/attributes.js';
+import { DirectoryOperations } from './vfs/directories.js';
+import { FileReader } from './vfs/file-reader.js';
+import type { FileSystem } from './vfs/file-system.js';
+import { FileOperations } from './vfs/files.js';
+import { Locks } from './vfs/locks.js';
+import { Metadata } from './vfs/metadata.js';
+import { Mutator } from './vfs/mutator.js';
+import { OpenFiles } from './vfs/open-files.js';
+import { RangeOperations } from './vfs/ranges.js';
+import { createFileSystem } from './vfs/vfs.js';
+import { FileWriter } from './writeback/file-writer.js';
+import type { Journal } from './writeback/journal.js';
+import { Shipper } from './writeback/shipper.js';
+import { WriteBuffer } from './writeback/write-buffer.js';
+
+/** Inodes and entries: about 150,000 files. */
+const CACHED_RECORDS = 300_000;
+const AGEING_MS = 250;
+const GOODBYE_MS = 2000;
+
+export interface MountSettings {
+  readonly writeBufferBytes: number;
+  readonly readCacheBytes: number;
+  readonly writeThrough: boolean;
+  readonly kernelWriteback: boolean;
+  readonly readOnly: boolean;
+  /** The directory to show at the mount point. */
+  readonly path: string;
+  readonly patienceMs: number;
+  readonly cachedRecords?: number;
+  readonly log: Logger;
+}
+
+export interface MountParts {
+  /** Not yet open. */
+  readonly session: FilerSession;
+  readonly blobs: BlobStore;
+  readonly journal: Journal;
+  /** The namespace that the journal belongs to. */
+  readonly namespaceId: string;
+}
+
+export interface MountStatus {
+  readonly connected: boolean;
+  readonly dirtyBytes: number;
+  readonly journalBytes: number;
+  readonly journalRecords: number;
+  readonly sharedLeases: number;
+  readonly exclusiveLeases: number;
+  readonly metadataHits: number;
+  readonly metadataMisses: number;
+  readonly readHits: number;
+  readonly readMisses: number;
+  readonly error?: string;
+}
+
+export interface Vfs {
+  readonly fs: FileSystem;
+  status(): MountStatus;
+  /** Makes all that has been written durable in the cluster. */
+  drain(): Promise<void>;
+  /** What is not shipped stays in the journal. */
+  close(): Promise<void>;
+}
+
+export class MountClient implements SessionOwner {
+  private readonly parts;
+  private readonly keeper: LeaseKeeper;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(given: MountParts, settings: MountSettings) {
+    const { session, blobs, journal } = given;
+    const base = { ...settings, ...given, keys: new KeyAllocator(session), pages: new PageVersions() };
+    const shippedSequence = (): number => journal.shippedSequence;
+    const cache = new MetadataCache({
+      trusted: () => session.trustedForMs > 0,
+      shippedSequence,
+      grew: (records) => this.keeper.grew(records),
+    });
+    const kernel = new KernelView(cache, () => session.trustedForMs);
+    const shipper = new Shipper({ ...base, cache });
+    const metadata = new Metadata(session, cache, shipper);
+    const buffer = new WriteBuffer(blobs, settings.writeBufferBytes);
+    const blocks = new BlockCache(blobs, settings.readCacheBytes);
+    const openFiles = new OpenFiles(session, ({ ino, replication }) => new FileWriter(this.parts, ino, replication));
+    const lower = { ...base, cache, kernel, shipper, metadata, buffer, blocks, openFiles };
+    const mutator: Mutator = new Mutator(lower);
+    const attributes = new AttributeOperations({ ...lower, mutator });
+    const reader = new FileReader({ ...lower, neighbours: new NeighbourReadAhead(cache, blocks) });
+    this.parts = { ...lower, mutator, attributes, reader, locks: new Locks(lower) };
+    const surroundings = {
+      shippedSequence,
+      whenShipped: (sequence: number) => shipper.whenShipped(sequence),
+      pinOpenFiles: () => openFiles.pinAll(),
+      isOpen: (ino: number) => openFiles.isOpen(ino),
+    };
+    this.keeper = new LeaseKeeper(session, cache, kernel, surroundings, settings.cachedRecords ?? CACHED_RECORDS);
+  }
+
+  /** Connects, and replays the journal. */
+  async open(): Promise<Vfs> {
+    const { parts } = this;
+    const { session, keys, log } = parts;
+    await session.open(this);
+    // With the journal replayed, no blob of an earlier start is still to be named.
+    keys.close(session.welcome?.oldReservations?.firsts ?? []).catch((error: unknown) => {
+      log.debug(`the blobs that an earlier start left unnamed are freed by a later one: ${messageOf(error)}`);
+    });
+    const rootIno = await this.resolve(parts.path);
+    const directories = new DirectoryOperations({ ...parts, inos: new InodeAllocator(session) }, rootIno);
+    const files = new FileOperations({ ...parts, directories });
+    const fs = createFileSystem({ ...parts, directories, files, ranges: new RangeOperations(parts) }, rootIno);
+    this.timer = setInterval(() => files.commitAged(), AGEING_MS);
+    return { fs, status: () => this.status(), drain: () => files.drain(), close: () => this.close() };
+  }
+
+  /** With a goodbye if nothing is left to ship, so that no other client waits for this one's leases to expire. */
+  async close(): Promise<void> {
+    const { session, journal, openFiles, keys } = this.parts;
+    clearInterval(this.timer);
+    if (session.ready && journal.records.length === 0 && openFiles.all().every(({ writer }) => writer.idle)) {
+      await atMost(
+        GOODBYE_MS,
+        keys.closeAll().catch(() => {}),
+      );
+      await atMost(
+        GOODBYE_MS,
+        session.callOnce({ $case: 'goodbye', value: {} }).catch(() => {}),
+      );
+    }
+    this.abort();
+  }
+
+  /** Stops at once, as the death of the process would. */
+  abort(): void {
+    const { session, shipper, blobs, journal } = this.parts;
+    clearInterval(this.timer);
+    shipper.stop();
+    session.close();
+    blobs.close();
+    journal.close();
+  }
+
+  beforeHello(): Promise<void> {
+    return this.parts.kernel.lapsed();
+  }
+
+  claims(): ReturnType<SessionOwner['claims']> {
+    const { session, journal, namespaceId, openFiles, locks } = this.parts;
+    const bound = session.welcome?.namespaceId ?? (journal.records.length > 0 ? namespaceId : '');
+    return { namespaceId: bound, pins: openFiles.claimAll(), locks: locks.claims() };
+  }
+
+  recover({ lostLocks, watermark }: Welcome): Promise<void> {
+    this.parts.locks.lose(lostLocks);
+    return this.parts.shipper.replay(watermark);
+  }
+
+  received(message: Parameters<SessionOwner['received']>[0]): void {
+    this.keeper.received(message);
+  }
+
+  disconnected(): void {
+    this.keeper.disconnected();
+    this.parts.shipper.disconnected();
+  }
+
+  private async resolve(path: string): Promise<number> {
+    let ino = ROOT_INO;
+    for (const part of path.split('/').filter((name) => name !== '' && name !== '.')) {
+      const entry = part === '..' ? undefined : await this.parts.metadata.entry(ino, nameFromText(part));
+      if (entry?.type !== S_IFDIR || entry.ino === 0) {
+        throw new OperatorError(
+          `${path} is not a directory in the file system: make it first, or choose another --path`,
+        );
+      }
+      ({ ino } = entry);
+    }
+    return ino;
+  }
+
+  private status(): MountStatus {
+    const { session, buffer, journal, cache, metadata, blocks, shipper } = this.parts;
+    const exclusiveLeases = [...cache.leases.values()].filter((lease) => lease.exclusive).length;
+    return {
+      connected: session.ready,
+      dirtyBytes: buffer.usedBytes,
+      journalBytes: journal.sizeBytes,
+      journalRecords: journal.records.length,
+      sharedLeases: cache.leases.size - exclusiveLeases,
+      exclusiveLeases,
+      metadataHits: metadata.hits,
+      metadataMisses: metadata.misses,
+      readHits: blocks.hits,
+      readMisses: blocks.misses,
+      error: (shipper.failure ?? session.failure)?.message,
+    };
+  }
+}

@@ -1,0 +1,116 @@
+// The operations on one inode's attributes and xattrs.
+
+import { nowNs } from '../../core/clock.js';
+import { FsError } from '../../core/errors.js';
+import { bytesOf, nameOf, type Name } from '../../core/names.js';
+import { withoutPrivileges } from '../../core/namespace/inode-rules.js';
+import { isDirectory } from '../../core/namespace/inodes.js';
+import { xattrOf } from '../../core/namespace/xattrs.js';
+import { KiB } from '../../core/units.js';
+import { SetAttributes, SetXattr, type Inode } from '../../proto/generated/namespace.js';
+import type { KernelView } from '../cache/kernel-view.js';
+import type { CachedInode, Lease } from '../cache/lease.js';
+import type { AttributeChanges, Attributes, XattrFlags } from './file-system.js';
+import type { Metadata } from './metadata.js';
+import type { Mutator } from './mutator.js';
+import type { OpenFiles } from './open-files.js';
+
+const DIRECTORY_BYTES = 4 * KiB;
+const XATTR_NAME = /^(?:(?:user|trusted|security)\.|system\.posix_acl_(?:access|default)$)/;
+const CAPABILITY = bytesOf('security.capability');
+const BLANK_ATTRIBUTES = SetAttributes.create();
+const BLANK_XATTR = SetXattr.create();
+
+export interface AttributeParts {
+  readonly metadata: Metadata;
+  readonly mutator: Mutator;
+  readonly kernel: KernelView;
+  readonly openFiles: OpenFiles;
+}
+
+function xattrName(name: Name): Buffer {
+  if (!XATTR_NAME.test(name)) throw new FsError('EOPNOTSUPP', 'unknown xattr namespace');
+  return bytesOf(name);
+}
+
+export class AttributeOperations {
+  constructor(private readonly parts: AttributeParts) {}
+
+  /** `directory` is the lease on the name that led here, if the kernel is to cache that too. */
+  of({ inode, lease }: CachedInode, directory?: Lease): Attributes {
+    const validMs = this.parts.kernel.allow(lease, directory);
+    if (isDirectory(inode))
+      return { stat: { ...inode, size: DIRECTORY_BYTES, allocatedBytes: DIRECTORY_BYTES }, validMs };
+    return { stat: this.parts.openFiles.get(inode.ino)?.writer.stat(inode) ?? inode, validMs };
+  }
+
+  async get(ino: number): Promise<Attributes> {
+    return this.of(await this.parts.metadata.inode(ino));
+  }
+
+  async set(ino: number, changes: AttributeChanges): Promise<Attributes> {
+    const { mutator, openFiles } = this.parts;
+    const { mode, uid, gid, size, dropPrivileges = false } = changes;
+    if (size !== undefined) await this.truncate(ino, size);
+    const timeNs = nowNs();
+    const atimeNs = changes.atimeNs === 'now' ? timeNs : changes.atimeNs;
+    const mtimeNs = changes.mtimeNs === 'now' ? timeNs : changes.mtimeNs;
+    // Writes that came before an explicit time must not move it later.
+    if (mtimeNs !== undefined) await openFiles.get(ino)?.writer.commit('journal');
+    const value = { ...BLANK_ATTRIBUTES, ino, mode, uid, gid, atimeNs, mtimeNs, dropPrivileges };
+    const onlyTruncated =
+      size !== undefined && (mode ?? uid ?? gid ?? atimeNs) === undefined && typeof changes.mtimeNs !== 'bigint';
+    if (!onlyTruncated) await mutator.apply({ $case: 'setAttributes', value });
+    else await this.dropPrivileges((await this.parts.metadata.inode(ino)).inode, dropPrivileges);
+    return this.get(ino);
+  }
+
+  /** Whether a write to the file would have to clear something. */
+  isPrivileged(inode: Inode): boolean {
+    return withoutPrivileges(inode.mode) !== inode.mode || (inode.xattrs.length > 0 && !!xattrOf(inode, CAPABILITY));
+  }
+
+  /** What a write clears: file capabilities always, and setuid and setgid if `alsoMode`. */
+  async dropPrivileges(inode: Inode, alsoMode: boolean): Promise<void> {
+    const { ino } = inode;
+    if (xattrOf(inode, CAPABILITY)) await this.removeXattr(ino, nameOf(CAPABILITY));
+    if (!alsoMode || withoutPrivileges(inode.mode) === inode.mode) return;
+    await this.parts.mutator.apply({
+      $case: 'setAttributes',
+      value: { ...BLANK_ATTRIBUTES, ino, dropPrivileges: true },
+    });
+    await this.parts.kernel.dropAttributes(ino);
+  }
+
+  async readlink(ino: number): Promise<Buffer> {
+    return (await this.parts.metadata.inode(ino)).inode.target;
+  }
+
+  async getXattr(ino: number, name: Name): Promise<Buffer | undefined> {
+    const { inode } = await this.parts.metadata.inode(ino);
+    return inode.xattrs.length > 0 ? xattrOf(inode, bytesOf(name)) : undefined;
+  }
+
+  async listXattrs(ino: number): Promise<Name[]> {
+    return (await this.parts.metadata.inode(ino)).inode.xattrs.map(({ name }) => nameOf(name));
+  }
+
+  async setXattr(ino: number, name: Name, value: Buffer, flags: XattrFlags): Promise<void> {
+    const change = { ino, name: xattrName(name), value: Buffer.from(value), ...flags };
+    await this.parts.mutator.apply({ $case: 'setXattr', value: change });
+  }
+
+  async removeXattr(ino: number, name: Name): Promise<void> {
+    await this.parts.mutator.apply({ $case: 'setXattr', value: { ...BLANK_XATTR, ino, name: xattrName(name) } });
+  }
+
+  private async truncate(ino: number, size: number): Promise<void> {
+    const { metadata, openFiles } = this.parts;
+    const file = openFiles.enter((await metadata.inode(ino)).inode);
+    try {
+      await file.writer.truncate(size);
+    } finally {
+      openFiles.leave(file);
+    }
+  }
+}

@@ -1,0 +1,127 @@
+// The operations on names.
+
+import type { InodeAllocator } from '../../client/metadata/key-allocator.js';
+import { FsError, hasCode } from '../../core/errors.js';
+import { bytesOf, MAX_NAME_BYTES, type Name } from '../../core/names.js';
+import { S_IFDIR } from '../../core/namespace/inodes.js';
+import { Rename } from '../../proto/generated/namespace.js';
+import type { CachedInode } from '../cache/lease.js';
+import type { MetadataCache } from '../cache/metadata-cache.js';
+import type { AttributeOperations } from './attributes.js';
+import type { Attributes, DirectoryEntry, NewNode, RenameMode } from './file-system.js';
+import type { Metadata } from './metadata.js';
+import type { Mutator } from './mutator.js';
+import type { OpenFiles } from './open-files.js';
+
+/** `.` and `..` take the first cookies, and each entry's is its number plus this. */
+const DOT_COOKIES = 2;
+const NO_TARGET = Buffer.alloc(0);
+const BLANK_RENAME = Rename.create();
+const MAX_LOOKUPS = 10;
+
+export interface DirectoryParts {
+  readonly cache: MetadataCache;
+  readonly metadata: Metadata;
+  readonly mutator: Mutator;
+  readonly attributes: AttributeOperations;
+  readonly openFiles: OpenFiles;
+  readonly inos: InodeAllocator;
+}
+
+export class DirectoryOperations {
+  constructor(
+    private readonly parts: DirectoryParts,
+    private readonly rootIno: number,
+  ) {}
+
+  async lookup(parent: number, name: Name): Promise<Attributes | undefined> {
+    const { metadata } = this.parts;
+    if (name === '.' || name === '..') return this.lookupDots(parent, name);
+    if (name.length > MAX_NAME_BYTES) throw new FsError('ENAMETOOLONG');
+    for (let attempt = 1; ; attempt++) {
+      const { ino } = await metadata.entry(parent, name);
+      if (ino === 0) return undefined;
+      try {
+        return this.named(parent, name, await metadata.inode(ino));
+      } catch (error) {
+        // Another client removed it between the two reads.
+        if (!hasCode(error, 'ESTALE') || attempt === MAX_LOOKUPS) throw error;
+      }
+    }
+  }
+
+  async make(parent: number, name: Name, node: NewNode): Promise<Attributes> {
+    return this.named(parent, name, await this.create(parent, name, node));
+  }
+
+  async create(parent: number, name: Name, { mode, umask, uid, gid, rdev = 0, target }: NewNode): Promise<CachedInode> {
+    const { inos, mutator, metadata } = this.parts;
+    const ino = await inos.take();
+    const link = target === undefined ? NO_TARGET : bytesOf(target);
+    const value = { parent, name: bytesOf(name), ino, mode, umask, uid, gid, rdev, target: link, entryNumber: 0 };
+    await mutator.apply({ $case: 'create', value });
+    return metadata.inode(ino);
+  }
+
+  async link(ino: number, parent: number, name: Name): Promise<Attributes> {
+    await this.parts.mutator.apply({ $case: 'link', value: { ino, parent, name: bytesOf(name) } });
+    return this.named(parent, name, await this.parts.metadata.inode(ino));
+  }
+
+  remove(parent: number, name: Name, directory: boolean): Promise<void> {
+    const value = { parent, name: bytesOf(name), directory, expected: undefined };
+    return this.parts.mutator.apply({ $case: 'remove', value });
+  }
+
+  rename(parent: number, name: Name, newParent: number, newName: Name, how: RenameMode): Promise<void> {
+    const names = { parent, name: bytesOf(name), newParent, newName: bytesOf(newName) };
+    const value = { ...BLANK_RENAME, ...names, noReplace: how === 'no-replace', exchange: how === 'exchange' };
+    return this.parts.mutator.apply({ $case: 'rename', value });
+  }
+
+  async readdir(directory: number, cookie: number, limit: number): Promise<DirectoryEntry[]> {
+    const { metadata, cache, attributes } = this.parts;
+    const result = cookie < DOT_COOKIES ? (await this.dots(directory)).slice(cookie, cookie + limit) : [];
+    if (result.length === limit) return result;
+    const entries = await metadata.entries(directory, Math.max(cookie - DOT_COOKIES, 0), limit - result.length);
+    const lease = cache.lease(directory);
+    for (const { name, ino, type, number } of entries) {
+      const cached = lease && cache.inode(ino);
+      result.push({
+        name,
+        ino,
+        type,
+        cookie: number + DOT_COOKIES,
+        attributes: cached && attributes.of(cached, lease),
+      });
+    }
+    return result;
+  }
+
+  /** The kernel may cache the name only if it still leads to this inode. */
+  named(parent: number, name: Name, cached: CachedInode): Attributes {
+    const lease = this.parts.cache.lease(parent);
+    const found = this.parts.attributes.of(cached, lease);
+    return lease?.entry(name)?.ino === cached.inode.ino ? found : { ...found, validMs: 0 };
+  }
+
+  private async dots(directory: number): Promise<DirectoryEntry[]> {
+    return [
+      { name: '.', ino: directory, type: S_IFDIR, cookie: 1 },
+      { name: '..', ino: await this.parentOf(directory), type: S_IFDIR, cookie: 2 },
+    ];
+  }
+
+  private async parentOf(directory: number): Promise<number> {
+    const { inode } = await this.parts.metadata.inode(directory);
+    if (inode.nlink === 0) throw new FsError('ENOENT', 'the directory was removed');
+    return directory === this.rootIno ? directory : inode.parent;
+  }
+
+  /** How an NFS server's handles come back to life. */
+  private async lookupDots(ino: number, name: '.' | '..'): Promise<Attributes> {
+    const cached = await this.parts.metadata.inode(name === '.' ? ino : await this.parentOf(ino));
+    if (cached.inode.nlink === 0 && !this.parts.openFiles.isOpen(ino)) throw new FsError('ESTALE');
+    return this.parts.attributes.of(cached);
+  }
+}

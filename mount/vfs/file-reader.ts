@@ -1,0 +1,102 @@
+// Puts a read together from the committed extents, the uncommitted ones over them, and zeros for holes.
+
+import { BlobMissingError } from '../../client/blobs/blob-store.js';
+import { FsError } from '../../core/errors.js';
+import { endOf, type ExtentMap } from '../../core/extent-map.js';
+import type { Extent } from '../../proto/generated/namespace.js';
+import type { BlockCache } from '../cache/block-cache.js';
+import type { CachedInode } from '../cache/lease.js';
+import { SequentialReadAhead, type NeighbourReadAhead } from '../cache/read-ahead.js';
+import type { Journal } from '../writeback/journal.js';
+import type { Metadata } from './metadata.js';
+import type { Handle } from './open-files.js';
+
+/** A blob can go missing only because the file changed under the read. */
+const MAX_ATTEMPTS = 3;
+
+export interface ReaderParts {
+  readonly metadata: Metadata;
+  readonly blocks: BlockCache;
+  readonly neighbours: NeighbourReadAhead;
+  readonly journal: Journal;
+}
+
+/** One read: the bytes at `offset` go to the start of `into`. */
+interface Target {
+  readonly offset: number;
+  readonly into: Buffer;
+  readonly waits: Promise<void>[];
+}
+
+export class FileReader {
+  constructor(private readonly parts: ReaderParts) {}
+
+  async read(handle: Handle, offset: number, into: Buffer): Promise<number> {
+    const { ino, writer } = handle.file;
+    const { metadata } = this.parts;
+    for (let attempt = 1; ; attempt++) {
+      // Appends have no place in the file until they are committed.
+      if (writer.dirty?.appending) await writer.commit('journal');
+      const { into: filled, waits } = await metadata.withExtents(ino, (cached, extents) =>
+        this.start(handle, cached, extents, offset, into),
+      );
+      // The buffer is the caller's again only when nothing is still writing to it.
+      const failure = waits.length > 0 ? (await Promise.allSettled(waits)).find(isRejected) : undefined;
+      if (!failure) return filled.length;
+      if (!(failure.reason instanceof BlobMissingError) || attempt === MAX_ATTEMPTS) throw failure.reason;
+      await metadata.distrust(ino);
+    }
+  }
+
+  /** Copies what is at hand before any of it can change, and starts fetching the rest. */
+  private start(handle: Handle, cached: CachedInode, extents: ExtentMap, offset: number, buffer: Buffer): Target {
+    const { dirty } = handle.file.writer;
+    const overlay = dirty?.appending ? undefined : dirty;
+    const size = Math.max(cached.inode.size, overlay?.end ?? 0);
+    const end = Math.max(offset, Math.min(offset + buffer.length, size));
+    const target: Target = { offset, into: buffer.subarray(0, end - offset), waits: [] };
+    if (end === offset) return target;
+
+    if (offset === 0) this.parts.neighbours.noteFirstRead(cached);
+    let position = offset;
+    for (const { extent, data } of overlay?.slice(offset, end) ?? []) {
+      this.readCommitted(extents, position, extent.offset, target);
+      if (data) data.copy(target.into, extent.offset - offset);
+      else this.readExtent(extent, target);
+      position = endOf(extent);
+    }
+    this.readCommitted(extents, position, end, target);
+    if (end < size)
+      (handle.readAhead ??= new SequentialReadAhead(this.parts.blocks)).noteRead(extents, offset, end - offset);
+    return target;
+  }
+
+  private readCommitted(extents: ExtentMap, from: number, to: number, target: Target): void {
+    for (const extent of extents.slice(from, to)) {
+      if (extent.offset > from) target.into.fill(0, from - target.offset, extent.offset - target.offset);
+      this.readExtent(extent, target);
+      from = endOf(extent);
+    }
+    if (to > from) target.into.fill(0, from - target.offset, to - target.offset);
+  }
+
+  private readExtent(extent: Extent, { offset, into, waits }: Target): void {
+    const part = into.subarray(extent.offset - offset, endOf(extent) - offset);
+    if (extent.volume === 0) waits.push(this.readJournalled(extent, part));
+    else this.parts.blocks.read(extent, part, waits);
+  }
+
+  /** Done by the time it returns. It fails through the promise, so that the other parts are still waited for. */
+  private readJournalled({ key, blobOffset }: Extent, into: Buffer): Promise<void> {
+    return new Promise((resolve) => {
+      const blob = this.parts.journal.readBlob(key);
+      if (!blob) throw new FsError('EIO', `blob ${key} is neither in the journal nor in a volume`);
+      blob.copy(into, 0, blobOffset, blobOffset + into.length);
+      resolve();
+    });
+  }
+}
+
+function isRejected(result: PromiseSettledResult<void>): result is PromiseRejectedResult {
+  return result.status === 'rejected';
+}

@@ -1,0 +1,174 @@
+// The life of a file handle: open, write, close, fsync and release.
+
+import { constants } from 'node:fs';
+import { monotonicMs } from '../../core/clock.js';
+import { FsError, hasCode, messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { Name } from '../../core/names.js';
+import type { KernelView } from '../cache/kernel-view.js';
+import type { CachedInode } from '../cache/lease.js';
+import type { MetadataCache } from '../cache/metadata-cache.js';
+import type { PageVersions } from '../cache/page-versions.js';
+import type { Shipper } from '../writeback/shipper.js';
+import type { AttributeOperations } from './attributes.js';
+import type { DirectoryOperations } from './directories.js';
+import type { Attributes, NewNode, OpenedFile, WriteFlags } from './file-system.js';
+import type { Locks } from './locks.js';
+import type { Metadata } from './metadata.js';
+import type { Handle, OpenFile, OpenFiles } from './open-files.js';
+
+const { O_WRONLY, O_RDWR, O_APPEND, O_EXCL } = constants;
+/** How long data may stay uncommitted in a file that is kept open. Appends go sooner, for whoever tails them. */
+const MAX_DIRTY_MS = { appends: 500, writes: 5000 };
+
+export interface FileParts {
+  readonly cache: MetadataCache;
+  readonly metadata: Metadata;
+  readonly kernel: KernelView;
+  readonly pages: PageVersions;
+  readonly openFiles: OpenFiles;
+  readonly attributes: AttributeOperations;
+  readonly directories: DirectoryOperations;
+  readonly locks: Locks;
+  readonly shipper: Shipper;
+  readonly kernelWriteback: boolean;
+  readonly readOnly: boolean;
+  readonly log: Logger;
+}
+
+export class FileOperations {
+  private readonly ageing = new Set<OpenFile>();
+
+  constructor(private readonly parts: FileParts) {}
+
+  async create(parent: number, name: Name, node: NewNode, flags: number): Promise<Attributes & OpenedFile> {
+    const { directories, pages } = this.parts;
+    let cached: CachedInode;
+    try {
+      cached = await directories.create(parent, name, node);
+    } catch (error) {
+      if (hasCode(error, 'EEXIST') && !(flags & O_EXCL)) throw new FsError('ESTALE', 'another client made the file');
+      throw error;
+    }
+    pages.set(cached.inode.ino, 0);
+    return { ...directories.named(parent, name, cached), ...this.openHandle(cached, flags) };
+  }
+
+  async open(ino: number, flags: number): Promise<OpenedFile> {
+    const { metadata, kernel, readOnly } = this.parts;
+    if (readOnly && flags & (O_WRONLY | O_RDWR)) throw new FsError('EROFS');
+    let cached = await metadata.inode(ino);
+    if (cached.inode.nlink === 0) cached = await this.rescue(cached);
+    const opened = this.openHandle(cached, flags);
+    if (kernel.mayBeStale(cached.lease)) await kernel.dropAttributes(ino);
+    return opened;
+  }
+
+  /** The handle, for a call that moves data through it. */
+  use(id: number): Handle {
+    const handle = this.parts.openFiles.handle(id);
+    if (handle.lostLock) throw new FsError('EIO', 'a lock on this file was lost while the mount was cut off');
+    if (handle.droppedPagesAt !== undefined) this.parts.pages.set(handle.file.ino, handle.droppedPagesAt);
+    handle.droppedPagesAt = undefined;
+    return handle;
+  }
+
+  async write(id: number, offset: number, data: Buffer, { append, dropPrivileges }: WriteFlags): Promise<void> {
+    const { cache, attributes } = this.parts;
+    const { file } = this.use(id);
+    const inode = cache.peek(file.ino)?.inode;
+    if (inode && attributes.isPrivileged(inode)) await attributes.dropPrivileges(inode, dropPrivileges);
+    await file.writer.write(append ? undefined : offset, data);
+  }
+
+  async flush(id: number, lockOwner: bigint): Promise<void> {
+    const handle = this.parts.openFiles.handle(id);
+    try {
+      this.use(id);
+      if (handle.writable && !this.isNameless(handle.file)) await handle.file.writer.commit('journal');
+    } finally {
+      await this.parts.locks.closed(handle, lockOwner);
+    }
+  }
+
+  async fsync(id: number): Promise<void> {
+    await this.use(id).file.writer.commit('upload');
+    await this.parts.shipper.flush();
+  }
+
+  async release(id: number): Promise<void> {
+    const { openFiles, locks } = this.parts;
+    const handle = openFiles.handle(id);
+    const { file } = handle;
+    openFiles.removeHandle(handle);
+    // At once when there is nothing to wait for, so that an unlink right behind the close finds the file closed.
+    if (file.writer.idle && handle.lockOwners.length === 0) return openFiles.leave(file);
+    await locks.released(handle, this.commitUnattended(file));
+    openFiles.leave(file);
+  }
+
+  /** Makes all that has been written durable in the cluster. */
+  async drain(): Promise<void> {
+    const { openFiles, shipper } = this.parts;
+    const named = openFiles.all().filter((file) => !this.isNameless(file));
+    const commits = await Promise.allSettled(named.map((file) => file.writer.commit('journal')));
+    await shipper.flush();
+    for (const commit of commits) if (commit.status === 'rejected') throw commit.reason;
+  }
+
+  /** Call often. */
+  commitAged(): void {
+    for (const file of this.parts.openFiles.all()) {
+      const { dirty } = file.writer;
+      const limitMs = dirty?.appending ? MAX_DIRTY_MS.appends : MAX_DIRTY_MS.writes;
+      if (!dirty || monotonicMs() - dirty.sinceMs < limitMs || this.ageing.has(file)) continue;
+      this.ageing.add(file);
+      void this.commitUnattended(file).then(() => {
+        this.ageing.delete(file);
+        this.parts.openFiles.forgetIfUnused(file);
+      });
+    }
+  }
+
+  /** With nobody to tell of a failure. An open file keeps its data for the next close, and so does any in an outage. */
+  private async commitUnattended(file: OpenFile): Promise<void> {
+    const { ino, writer } = file;
+    if (file.handles.size === 0 && this.isNameless(file)) return writer.discard();
+    try {
+      await writer.commit('journal');
+    } catch (error) {
+      if (file.handles.size > 0 || hasCode(error, 'EIO')) return;
+      this.parts.log.error({ ino, cause: messageOf(error) }, 'dropped the end of a file whose close had failed');
+      await writer.salvage();
+    }
+  }
+
+  private isNameless({ ino }: OpenFile): boolean {
+    return this.parts.cache.peek(ino)?.inode.nlink === 0;
+  }
+
+  /** The open raced a removal. A pin that reaches the filer in time keeps the file. */
+  private async rescue({ inode }: CachedInode): Promise<CachedInode> {
+    const { openFiles, metadata } = this.parts;
+    const file = openFiles.enter(inode);
+    try {
+      openFiles.pinAll();
+      await metadata.distrust(inode.ino);
+      return await metadata.inode(inode.ino);
+    } finally {
+      // After the caller has taken its handle.
+      setImmediate(() => openFiles.leave(file));
+    }
+  }
+
+  private openHandle({ inode }: CachedInode, flags: number): OpenedFile {
+    const { openFiles, pages, kernelWriteback } = this.parts;
+    const writable = (flags & (O_WRONLY | O_RDWR)) !== 0;
+    const handle = openFiles.addHandle(openFiles.enter(inode), writable);
+    // The kernel would take an append's offset from a size that another mount may have changed.
+    const directIo = writable && (flags & O_APPEND) !== 0 && !kernelWriteback;
+    const keepPages = pages.match(inode.ino, inode.layoutVersion);
+    if (!keepPages) handle.droppedPagesAt = inode.layoutVersion;
+    return { handle: handle.id, keepPages, directIo };
+  }
+}

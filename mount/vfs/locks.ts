@@ -1,0 +1,168 @@
+// flock and fcntl locks, which the filer holds. The mount keeps a copy of its own, to know when a close must unlock
+// and to claim them again on a new stream. The copy never holds more than the filer granted.
+//
+// Taking a lock refreshes the file's cache, and giving one up commits its writes first.
+
+import type { FilerSession } from '../../client/metadata/filer-session.js';
+import { FsError, hasCode } from '../../core/errors.js';
+import { sameOwner, withLock } from '../../core/file-locks.js';
+import type { Logger } from '../../core/log.js';
+import { LockType, type Lock } from '../../proto/generated/filer.js';
+import type { KernelView } from '../cache/kernel-view.js';
+import type { PageVersions } from '../cache/page-versions.js';
+import type { FileLock } from './file-system.js';
+import type { Metadata } from './metadata.js';
+import type { Handle, OpenFile, OpenFiles } from './open-files.js';
+
+const TYPES = {
+  unlock: LockType.LOCK_TYPE_UNLOCK,
+  read: LockType.LOCK_TYPE_READ,
+  write: LockType.LOCK_TYPE_WRITE,
+};
+const WHOLE_FILE = { start: 0, end: Number.MAX_SAFE_INTEGER };
+
+export interface LockParts {
+  readonly session: FilerSession;
+  readonly openFiles: OpenFiles;
+  readonly metadata: Metadata;
+  readonly kernel: KernelView;
+  readonly pages: PageVersions;
+  readonly log: Logger;
+}
+
+function toWire(ino: number, { type, flock, owner, pid, start, end }: FileLock): Lock {
+  return { ino, owner: owner.toString(16), flock, type: TYPES[type], pid, ...(flock ? WHOLE_FILE : { start, end }) };
+}
+
+export class Locks {
+  private readonly held = new Map<number, Lock[]>();
+  /** The kernel does not wait for a release, so a lock that follows a close must. */
+  private readonly releasing = new Map<number, Promise<unknown>>();
+
+  constructor(private readonly parts: LockParts) {}
+
+  claims(): Lock[] {
+    return [...this.held.values()].flat();
+  }
+
+  /** The handles that took these locks fail from now on, and what was written under them must not reach the file. */
+  lose(lost: readonly Lock[]): void {
+    for (const lock of lost) {
+      this.record({ ...lock, type: TYPES.unlock });
+      const file = this.parts.openFiles.get(lock.ino);
+      const droppedBytes = file?.writer.dirty?.bytes ?? 0;
+      this.parts.log.error({ ino: lock.ino, droppedBytes }, 'lost a lock while cut off; its handles now fail with EIO');
+      for (const handle of file?.handles ?? []) {
+        if (handle.lockOwners.some((taken) => sameOwner(taken, lock))) handle.lostLock = true;
+      }
+      void file?.writer.discard();
+    }
+  }
+
+  async test({ file }: Handle, wanted: FileLock): Promise<FileLock | undefined> {
+    await this.releasing.get(file.ino);
+    const value = { lock: toWire(file.ino, wanted), wait: false, test: true };
+    const { result } = await this.parts.session.call({ $case: 'lock', value });
+    if (result?.$case !== 'conflictingLock') return undefined;
+    const { type, flock, pid, start, end } = result.value;
+    return { type: type === TYPES.write ? 'write' : 'read', flock, owner: 0n, pid, start, end };
+  }
+
+  async set(handle: Handle, wanted: FileLock, wait: AbortSignal | undefined): Promise<void> {
+    const { file } = handle;
+    const lock = toWire(file.ino, wanted);
+    if (wanted.type === 'unlock') return this.unlock(file, lock);
+    await this.releasing.get(file.ino);
+    const mine = this.heldBy(lock);
+    // As in Linux, changing a flock lock gives it up first. Two holders that both upgrade would otherwise deadlock.
+    if (lock.flock && mine.some(({ type }) => type !== lock.type)) await this.unlock(file, lock);
+    else if (wanted.type === 'read' && mine.some(({ type }) => type === TYPES.write))
+      await file.writer.commit('journal');
+    await this.request(lock, wait);
+    this.record(lock);
+    if (!handle.lockOwners.some((taken) => sameOwner(taken, lock))) handle.lockOwners.push(lock);
+    await this.refresh(file);
+  }
+
+  /** Any close by a process ends all its fcntl locks on the file. */
+  async closed({ file }: Handle, owner: bigint): Promise<void> {
+    if (!this.held.has(file.ino) && !this.anyOwnerOn(file)) return;
+    const lock = toWire(file.ino, { type: 'unlock', flock: false, owner, pid: 0, ...WHOLE_FILE });
+    for (const handle of file.handles) handle.lockOwners = handle.lockOwners.filter((taken) => !sameOwner(taken, lock));
+    try {
+      await this.unlock(file, lock);
+    } finally {
+      await this.giveUp(lock);
+    }
+  }
+
+  /** The owners still on a handle at its release are the handle itself: flock and open file description locks. */
+  released({ file, lockOwners }: Handle, committed: Promise<unknown>): Promise<unknown> {
+    if (lockOwners.length === 0) return committed;
+    const earlier = this.releasing.get(file.ino);
+    const done: Promise<unknown> = Promise.allSettled([committed, earlier])
+      .then(() => Promise.allSettled(lockOwners.map((lock) => this.giveUp({ ...lock, ...WHOLE_FILE }))))
+      .then(() => this.releasing.get(file.ino) === done && this.releasing.delete(file.ino));
+    this.releasing.set(file.ino, done);
+    return done;
+  }
+
+  /** Reading the inode recalls another mount's lease, and with it what that mount wrote under the lock. */
+  private async refresh({ ino }: OpenFile): Promise<void> {
+    const { metadata, pages, kernel } = this.parts;
+    const { layoutVersion } = (await metadata.inode(ino)).inode;
+    if (pages.match(ino, layoutVersion)) return;
+    await kernel.dropPages(ino);
+    pages.set(ino, layoutVersion);
+  }
+
+  private anyOwnerOn(file: OpenFile): boolean {
+    for (const { lockOwners } of file.handles) if (lockOwners.length > 0) return true;
+    return false;
+  }
+
+  private heldBy(owner: Lock): Lock[] {
+    return this.held.get(owner.ino)?.filter((lock) => sameOwner(lock, owner)) ?? [];
+  }
+
+  private async unlock(file: OpenFile, lock: Lock): Promise<void> {
+    if (this.heldBy(lock).length > 0) await file.writer.commit('journal');
+    await this.giveUp(lock);
+  }
+
+  private async giveUp(range: Lock): Promise<void> {
+    if (this.heldBy(range).length === 0) return;
+    const lock = { ...range, type: TYPES.unlock };
+    this.record(lock);
+    await this.request(lock, undefined);
+  }
+
+  private async request(lock: Lock, wait: AbortSignal | undefined): Promise<void> {
+    const { session } = this.parts;
+    if (wait?.aborted) throw new FsError('EINTR');
+    const body = { $case: 'lock', value: { lock, wait: wait !== undefined, test: false } } as const;
+    try {
+      await (wait ? this.waitFor(session.callPatiently(body), wait) : session.call(body));
+    } catch (error) {
+      // The filer may act on the request yet. A new hello gives it this mount's locks as they are.
+      if (hasCode(error, 'EIO')) session.reconnect('a lock request went unanswered');
+      throw error;
+    }
+  }
+
+  private async waitFor({ id, reply }: { id: number; reply: Promise<unknown> }, signal: AbortSignal): Promise<void> {
+    const cancel = (): void => this.parts.session.cancel(id, { $case: 'cancelLock', value: id });
+    signal.addEventListener('abort', cancel);
+    try {
+      await reply;
+    } finally {
+      signal.removeEventListener('abort', cancel);
+    }
+  }
+
+  private record(lock: Lock): void {
+    const locks = withLock(this.held.get(lock.ino) ?? [], lock);
+    if (locks.length > 0) this.held.set(lock.ino, locks);
+    else this.held.delete(lock.ino);
+  }
+}

@@ -1,0 +1,114 @@
+// Reads the namespace: from the cache where a lease covers it, and otherwise from the filer, whose answer brings one.
+//
+// A fetch fills the cache as its reply arrives, and the answer is then read from there. No event can come between
+// that and the caller, since events never interrupt a chain of promises.
+
+import type { FilerSession } from '../../client/metadata/filer-session.js';
+import { resultOf } from '../../client/metadata/protocol.js';
+import { FsError, hasCode } from '../../core/errors.js';
+import { endOf, ExtentMap } from '../../core/extent-map.js';
+import { bytesOf, type Name } from '../../core/names.js';
+import { ABSENT, type CachedInode } from '../cache/lease.js';
+import type { CachedEntry } from '../cache/listing.js';
+import { extentsOf, type MetadataCache } from '../cache/metadata-cache.js';
+import type { Shipper } from '../writeback/shipper.js';
+
+const PAGE_ENTRIES = 1024;
+/** A fetch is in vain only if a change or a new stream follows it at once. */
+const MAX_FETCHES = 100;
+
+export class Metadata {
+  hits = 0;
+  misses = 0;
+
+  constructor(
+    private readonly session: FilerSession,
+    private readonly cache: MetadataCache,
+    private readonly shipper: Shipper,
+  ) {}
+
+  /** Fails with ESTALE if the inode is gone. */
+  inode(ino: number): Promise<CachedInode> {
+    return this.obtain(
+      () => this.cache.inode(ino),
+      () => this.session.call({ $case: 'getInode', value: ino }),
+    );
+  }
+
+  async entry(parent: number, name: Name): Promise<Readonly<CachedEntry>> {
+    try {
+      return await this.obtain(
+        () => this.cache.lease(parent)?.entry(name),
+        () => this.session.call({ $case: 'lookup', value: { parent, name: bytesOf(name) } }),
+      );
+    } catch (error) {
+      // The directory is removed, or so new that all its entries are in the cache.
+      if (hasCode(error, 'ENOENT')) return ABSENT;
+      throw error;
+    }
+  }
+
+  /** Up to `limit` entries after the one numbered `after`. Empty only at the end. */
+  entries(directory: number, after: number, limit: number): Promise<CachedEntry[]> {
+    let from = after;
+    const find = (): CachedEntry[] | undefined => {
+      const listing = this.cache.lease(directory)?.listing;
+      if (!listing?.covers(after)) return void (from = after);
+      const page = listing.page(after, limit);
+      from = listing.through;
+      return page.length > 0 || listing.through === Infinity ? page : undefined;
+    };
+    return this.obtain(find, async () => {
+      await this.shipper.flush(this.cache.leases.get(directory)?.entrySequence ?? 0);
+      await this.session.call({ $case: 'list', value: { directory, after: from, limit: PAGE_ENTRIES } });
+    });
+  }
+
+  /** Calls `use` with a file and its extents while both are current. */
+  withExtents<T extends object>(ino: number, use: (cached: CachedInode, extents: ExtentMap) => T): Promise<T> {
+    const find = (): T | undefined => {
+      const cached = this.cache.inode(ino);
+      const extents = cached && extentsOf(cached);
+      return extents && use(cached, extents);
+    };
+    return this.obtain(find, () => this.loadExtents(ino));
+  }
+
+  async loadExtents(ino: number): Promise<void> {
+    const known = await this.inode(ino);
+    if (extentsOf(known)) return;
+    const map = new ExtentMap();
+    let version: number | undefined;
+    for (let offset = 0, last = false; !last;) {
+      const page = resultOf(await this.session.call({ $case: 'getExtents', value: { ino, offset } }), 'extents');
+      if (page.layoutVersion !== (version ??= page.layoutVersion)) return;
+      for (const extent of page.extents) {
+        map.put(extent);
+        offset = endOf(extent);
+      }
+      ({ last } = page);
+    }
+    const cached = this.cache.peek(ino);
+    if (cached && version === cached.inode.layoutVersion && !extentsOf(cached)) cached.layout = { version, map };
+  }
+
+  /** Makes the next read of the inode ask the filer. */
+  async distrust(ino: number): Promise<void> {
+    await this.shipper.flush(this.cache.peek(ino)?.sequence ?? 0);
+    const cached = this.cache.peek(ino);
+    if (cached && this.cache.isShipped(cached)) this.cache.forget(cached);
+  }
+
+  private async obtain<T>(find: () => T | undefined, fetch: () => Promise<unknown>): Promise<T> {
+    for (let fetches = 0; fetches < MAX_FETCHES; fetches++) {
+      const found = find();
+      if (found !== undefined) {
+        if (fetches === 0) this.hits++;
+        return found;
+      }
+      this.misses++;
+      await fetch();
+    }
+    throw new FsError('EIO', 'the file changes faster than it can be read');
+  }
+}

@@ -1,0 +1,168 @@
+// Applies a change: locally, into the journal, when exclusive leases cover all that it touches, and otherwise at the
+// filer, behind everything that is journalled.
+
+import type { FilerSession } from '../../client/metadata/filer-session.js';
+import type { RequestBody } from '../../client/metadata/protocol.js';
+import { monotonicMs, nowNs } from '../../core/clock.js';
+import { FsError, hasCode, messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { nameOf } from '../../core/names.js';
+import type { Effects, View } from '../../core/namespace/effects.js';
+import { isDirectory } from '../../core/namespace/inodes.js';
+import { effectsOf } from '../../core/namespace/rules.js';
+import type { Reply } from '../../proto/generated/filer.js';
+import type { Mutation } from '../../proto/generated/namespace.js';
+import type { KernelView } from '../cache/kernel-view.js';
+import type { Lease } from '../cache/lease.js';
+import { extentsOf, type MetadataCache } from '../cache/metadata-cache.js';
+import type { PageVersions } from '../cache/page-versions.js';
+import { withExpectations } from '../writeback/expectations.js';
+import type { Journal } from '../writeback/journal.js';
+import type { Shipper } from '../writeback/shipper.js';
+import type { Metadata } from './metadata.js';
+
+export type Change = NonNullable<Mutation['change']>;
+
+/** A rename can lack two leases, two entries, and the inodes and leases of both. */
+const MAX_FETCHES = 12;
+const REFUSAL_MS = 200;
+
+/** The cache cannot decide a change yet. With no `fetch`, it never can. */
+class Undecided extends Error {
+  constructor(readonly fetch?: () => Promise<unknown>) {
+    super();
+  }
+}
+
+export interface MutatorParts {
+  readonly session: FilerSession;
+  readonly cache: MetadataCache;
+  readonly kernel: KernelView;
+  readonly pages: PageVersions;
+  readonly metadata: Metadata;
+  readonly journal: Journal;
+  readonly shipper: Shipper;
+  readonly openFiles: { isOpen(ino: number): boolean; pinAll(): void };
+  readonly writeThrough: boolean;
+  readonly readOnly: boolean;
+  readonly log: Logger;
+}
+
+export class Mutator {
+  private journalFailing = false;
+
+  private readonly view: View = {
+    inode: (ino) => {
+      const cached = this.parts.cache.inode(ino);
+      if (!cached) throw new Undecided(() => this.parts.metadata.inode(ino));
+      const { inode, lease } = cached;
+      if (inode.nlink === 0 || (inode.nlink > 1 && !isDirectory(inode))) throw new Undecided();
+      this.requireExclusive(lease);
+      return inode;
+    },
+    entry: (parent, bytes) => {
+      const name = nameOf(bytes);
+      const entry = this.parts.cache.lease(parent)?.entry(name);
+      if (!entry) throw new Undecided(() => this.parts.metadata.entry(parent, name));
+      return entry.ino ? { parent, name: bytes, ino: entry.ino, type: entry.type, number: entry.number } : undefined;
+    },
+    // Only the filer sees all the moves that could together make a cycle.
+    parentOf: () => {
+      throw new Undecided();
+    },
+  };
+
+  constructor(private readonly parts: MutatorParts) {}
+
+  async apply(change: Change): Promise<void> {
+    const mutation = { timeNs: nowNs(), change };
+    if (!(await this.applyLocally(mutation))) await this.atFiler({ $case: 'mutate', value: mutation });
+  }
+
+  /** Whether the cluster is known to have room for this much more than the journal holds. */
+  mayJournal(dataBytes: number): boolean {
+    const { writeThrough, journal, session } = this.parts;
+    return !writeThrough && journal.dataBytes + dataBytes <= session.creditBytes;
+  }
+
+  /** `data` is the blob of the extents that have no volume. False, with nothing changed, if the filer must decide. */
+  async applyLocally(mutation: Mutation, data?: Buffer): Promise<boolean> {
+    const { journal, shipper, writeThrough, readOnly } = this.parts;
+    if (writeThrough || readOnly || mutation.change?.$case === 'link') return false;
+    for (let fetches = 0; fetches < MAX_FETCHES; fetches++) {
+      while (!journal.hasRoomFor(data?.length ?? 0)) await shipper.flush(journal.shippedSequence + 1);
+      try {
+        return this.journal(mutation, this.decide(mutation), data);
+      } catch (error) {
+        if (!(error instanceof Undecided)) throw error;
+        if (!error.fetch || !(await succeeds(error.fetch()))) return false;
+      }
+    }
+    return false;
+  }
+
+  async atFiler(request: RequestBody): Promise<Reply> {
+    const { shipper, openFiles, session, readOnly } = this.parts;
+    if (readOnly) throw new FsError('EROFS');
+    await shipper.flush();
+    openFiles.pinAll();
+    return session.call(request);
+  }
+
+  private decide(mutation: Mutation): Effects {
+    const { cache, metadata, openFiles } = this.parts;
+    const effects = effectsOf(this.view, mutation);
+    // An open file that loses its name lives on at the filer.
+    if (effects.inodes.some(({ ino, nlink }) => nlink === 0 && openFiles.isOpen(ino))) throw new Undecided();
+    if (mutation.change?.$case === 'write') {
+      const cached = cache.peek(mutation.change.value.ino);
+      if (cached?.inode.spilled && !extentsOf(cached))
+        throw new Undecided(() => metadata.loadExtents(cached.inode.ino));
+    }
+    return effects;
+  }
+
+  private journal(mutation: Mutation, effects: Effects, data: Buffer | undefined): boolean {
+    const { cache, kernel, pages, journal, shipper, log } = this.parts;
+    if (effects.inodes.length === 0) return true;
+    const recorded = withExpectations(mutation, effects, this.view);
+    let sequence: number;
+    try {
+      sequence = journal.append(recorded, effects, data);
+      this.journalFailing = false;
+    } catch (error) {
+      if (!this.journalFailing)
+        log.warn(`cannot write the journal, so changes are written through: ${messageOf(error)}`);
+      this.journalFailing = true;
+      return false;
+    }
+    if (mutation.change?.$case === 'rename') kernel.carryOver(kernel.leasesOf(effects.inodes, effects.added));
+    if (mutation.change?.$case === 'write') {
+      const { ino, dataVersion } = mutation.change.value;
+      pages.advance(ino, cache.peek(ino)?.inode.layoutVersion, dataVersion);
+    }
+    cache.applyLocal(effects, sequence);
+    shipper.schedule();
+    return true;
+  }
+
+  private requireExclusive(lease: Lease): void {
+    if (lease.exclusive) return;
+    if (lease.refusedUntilMs > monotonicMs()) throw new Undecided();
+    throw new Undecided(async () => {
+      const { facts } = await this.parts.session.call({ $case: 'acquire', value: lease.domain });
+      if (!facts?.exclusiveLeases.length) lease.refusedUntilMs = monotonicMs() + REFUSAL_MS;
+    });
+  }
+}
+
+/** When an inode is gone, the filer gives the errno that suits the change. */
+async function succeeds(fetch: Promise<unknown>): Promise<boolean> {
+  try {
+    await fetch;
+    return true;
+  } catch (error) {
+    if (hasCode(error, 'ESTALE')) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,80 @@
+// The operations on ranges of a file: fallocate, SEEK_HOLE and SEEK_DATA, and copy_file_range.
+
+import type { FilerSession } from '../../client/metadata/filer-session.js';
+import { resultOf } from '../../client/metadata/protocol.js';
+import { FsError } from '../../core/errors.js';
+import { endOf, hole, MAX_FILE_BYTES, type ExtentMap } from '../../core/extent-map.js';
+import { GiB, KiB } from '../../core/units.js';
+import type { FileReader } from './file-reader.js';
+import type { Metadata } from './metadata.js';
+import type { Mutator } from './mutator.js';
+import type { Handle } from './open-files.js';
+
+const FALLOCATE = { keepSize: 0x01, punchHole: 0x02, zeroRange: 0x10 };
+/** Up to here, copying the bytes is quicker than asking the filer to share them. */
+const MAX_COPIED_BYTES = 64 * KiB;
+/** The reply's count has 32 bits. */
+const MAX_SHARED_BYTES = 2 * GiB;
+
+export interface RangeParts {
+  readonly session: FilerSession;
+  readonly metadata: Metadata;
+  readonly mutator: Mutator;
+  readonly reader: FileReader;
+}
+
+export class RangeOperations {
+  constructor(private readonly parts: RangeParts) {}
+
+  /** Blobs are never overwritten, so no space can be set aside. What is asked for must be free now, though. */
+  async fallocate({ file }: Handle, offset: number, length: number, mode: number): Promise<void> {
+    const { keepSize, punchHole, zeroRange } = FALLOCATE;
+    const { session, metadata } = this.parts;
+    if (mode & ~(keepSize | punchHole | zeroRange)) throw new FsError('EOPNOTSUPP');
+    const end = offset + length;
+    if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
+    const minSize = mode & keepSize ? 0 : end;
+    if (mode & (punchHole | zeroRange)) return file.writer.reshape([hole(offset, end)], minSize);
+
+    const { size } = file.writer.stat((await metadata.inode(file.ino)).inode);
+    const growth = end - Math.max(size, offset);
+    if (growth > session.creditBytes) {
+      const { freeBytes } = resultOf(await session.call({ $case: 'usage', value: {} }), 'usage');
+      if (growth > freeBytes) throw new FsError('ENOSPC');
+    }
+    if (minSize > size) await file.writer.reshape([], minSize);
+  }
+
+  async seek({ file }: Handle, offset: number, what: 'data' | 'hole'): Promise<number> {
+    await file.writer.commit('journal');
+    const { found } = await this.parts.metadata.withExtents(file.ino, ({ inode }, extents) => ({
+      found: offset < inode.size ? seekIn(extents, offset, what) : undefined,
+    }));
+    if (found === undefined) throw new FsError('ENXIO');
+    return found;
+  }
+
+  async copy(from: Handle, fromOffset: number, to: Handle, toOffset: number, wanted: number): Promise<number> {
+    const { metadata, mutator, reader } = this.parts;
+    const { size } = from.file.writer.stat((await metadata.inode(from.file.ino)).inode);
+    const length = Math.min(wanted, size - fromOffset, MAX_SHARED_BYTES);
+    if (length <= 0) return 0;
+    if (length <= MAX_COPIED_BYTES) {
+      const data = Buffer.allocUnsafe(length);
+      const count = await reader.read(from, fromOffset, data);
+      await to.file.writer.write(toOffset, data.subarray(0, count));
+      return count;
+    }
+    await Promise.all([from.file.writer.commit('upload'), to.file.writer.commit('upload')]);
+    const value = { from: from.file.ino, fromOffset, to: to.file.ino, toOffset, length };
+    return resultOf(await mutator.atFiler({ $case: 'clone', value }), 'written').length;
+  }
+}
+
+/** The end of a file counts as a hole. */
+function seekIn(extents: ExtentMap, offset: number, what: 'data' | 'hole'): number | undefined {
+  let next = extents.from(offset);
+  if (what === 'data') return next && Math.max(next.offset, offset);
+  for (; next && next.offset <= offset; next = extents.from(offset)) offset = endOf(next);
+  return offset;
+}

@@ -1,0 +1,78 @@
+// The file system that a driver calls: each operation, passed to the family that it belongs to.
+
+import type { FilerSession } from '../../client/metadata/filer-session.js';
+import { resultOf } from '../../client/metadata/protocol.js';
+import type { KernelView } from '../cache/kernel-view.js';
+import type { Shipper } from '../writeback/shipper.js';
+import type { AttributeOperations } from './attributes.js';
+import type { DirectoryOperations } from './directories.js';
+import type { FileReader } from './file-reader.js';
+import type { FileSystem, FileSystemUsage } from './file-system.js';
+import type { FileOperations } from './files.js';
+import type { Locks } from './locks.js';
+import type { OpenFiles } from './open-files.js';
+import type { RangeOperations } from './ranges.js';
+
+/** There is no table of inodes to fill. Tools want a figure all the same. */
+const FREE_INODES = 2 ** 31;
+
+export interface Families {
+  readonly session: FilerSession;
+  readonly kernel: KernelView;
+  readonly shipper: Shipper;
+  readonly openFiles: OpenFiles;
+  readonly attributes: AttributeOperations;
+  readonly directories: DirectoryOperations;
+  readonly files: FileOperations;
+  readonly reader: FileReader;
+  readonly ranges: RangeOperations;
+  readonly locks: Locks;
+}
+
+async function usageOf(session: FilerSession): Promise<FileSystemUsage> {
+  const { totalBytes, freeBytes, inodes } = resultOf(await session.call({ $case: 'usage', value: {} }), 'usage');
+  return { totalBytes, freeBytes, totalInodes: inodes + FREE_INODES, freeInodes: FREE_INODES };
+}
+
+export function createFileSystem(families: Families, rootIno: number): FileSystem {
+  const { session, kernel, shipper, openFiles, attributes, directories, files, reader, ranges, locks } = families;
+  return {
+    rootIno,
+    attachKernel: (cache) => kernel.attach(cache),
+    statfs: () => usageOf(session),
+
+    getattr: (ino) => attributes.get(ino),
+    setattr: (ino, changes) => attributes.set(ino, changes),
+    readlink: (ino) => attributes.readlink(ino),
+    getxattr: (ino, name) => attributes.getXattr(ino, name),
+    listxattr: (ino) => attributes.listXattrs(ino),
+    setxattr: (ino, name, value, flags) => attributes.setXattr(ino, name, value, flags),
+    removexattr: (ino, name) => attributes.removeXattr(ino, name),
+
+    lookup: (parent, name) => directories.lookup(parent, name),
+    make: (parent, name, node) => directories.make(parent, name, node),
+    link: (ino, parent, name) => directories.link(ino, parent, name),
+    unlink: (parent, name) => directories.remove(parent, name, false),
+    rmdir: (parent, name) => directories.remove(parent, name, true),
+    rename: (parent, name, newParent, newName, how) => directories.rename(parent, name, newParent, newName, how),
+    readdir: (ino, cookie, limit) => directories.readdir(ino, cookie, limit),
+    fsyncdir: (ino) => (ino === rootIno ? files.drain() : shipper.flush()),
+
+    create: (parent, name, node, flags) => files.create(parent, name, node, flags),
+    open: (ino, flags) => files.open(ino, flags),
+    read: async (handle, offset, into) => await reader.read(files.use(handle), offset, into),
+    write: (handle, offset, data, flags) => files.write(handle, offset, data, flags),
+    flush: (handle, lockOwner) => files.flush(handle, lockOwner),
+    fsync: (handle) => files.fsync(handle),
+    release: (handle) => files.release(handle),
+
+    fallocate: async (handle, offset, length, mode) => await ranges.fallocate(files.use(handle), offset, length, mode),
+    seek: async (handle, offset, what) => await ranges.seek(files.use(handle), offset, what),
+    copyRange: async (from, fromOffset, to, toOffset, length) =>
+      await ranges.copy(files.use(from), fromOffset, files.use(to), toOffset, length),
+
+    testLock: async (handle, lock) => await locks.test(openFiles.handle(handle), lock),
+    setLock: async (handle, lock, wait) =>
+      await locks.set(lock.type === 'unlock' ? openFiles.handle(handle) : files.use(handle), lock, wait),
+  };
+}

@@ -1,0 +1,165 @@
+// The bytes written to one file and not yet committed: a map of extents over chunks in the write buffer.
+
+import type { BlobStore } from '../../client/blobs/blob-store.js';
+import type { KeyAllocator } from '../../client/metadata/key-allocator.js';
+import { monotonicMs } from '../../core/clock.js';
+import { endOf, ExtentMap, hole, MAX_FILE_BYTES } from '../../core/extent-map.js';
+import type { Extent } from '../../proto/generated/namespace.js';
+import { Chunk, type WriteBuffer } from './write-buffer.js';
+
+export interface DataParts {
+  readonly buffer: WriteBuffer;
+  readonly keys: KeyAllocator;
+  readonly blobs: BlobStore;
+}
+
+export class DirtyData {
+  readonly sinceMs = monotonicMs();
+  /** Where the furthest write ended. */
+  end = 0;
+  lastWriteNs = 0n;
+  /** The extents were sent to the filer, which may have taken them even if it did not say so. */
+  offered = false;
+  private readonly map = new ExtentMap();
+  private readonly chunks = new Map<number, Chunk>();
+  /** May also hold some that have been stored since. */
+  private readonly unstored = new Set<Chunk>();
+  private last: Chunk | undefined;
+
+  constructor(
+    private readonly parts: DataParts,
+    /** Offsets count from the end of the file, wherever that is when they are committed. */
+    readonly appending: boolean,
+    private readonly replication: string,
+  ) {}
+
+  get extentCount(): number {
+    return this.map.count;
+  }
+
+  get bytes(): number {
+    return this.map.bytes;
+  }
+
+  /** One call at a time. Full chunks upload while the writer goes on. */
+  async write(offset: number, data: Buffer): Promise<void> {
+    await this.retryFailed();
+    for (let done = 0; done < data.length;) {
+      const { chunk, buffer } = await this.roomFor(data.length - done);
+      // It may have been forced out in the moment since.
+      if (chunk.sealed) continue;
+      const length = data.copy(buffer, chunk.length, done);
+      const { key, cookie } = chunk;
+      this.map.put({ offset: offset + done, length, key, volume: 0, cookie, blobOffset: chunk.length, blobSize: 0 });
+      chunk.length += length;
+      done += length;
+      this.end = Math.max(this.end, offset + done);
+      if (chunk.length === this.parts.buffer.chunkBytes) void this.parts.buffer.store(chunk);
+      else this.parts.buffer.park(chunk);
+    }
+  }
+
+  truncate(size: number): void {
+    this.map.put(hole(size, MAX_FILE_BYTES));
+    this.end = Math.min(this.end, size);
+  }
+
+  /** Cuts the data off before the first byte that could not be stored, so that no gap stands in for it. */
+  keepOnlyStored(): void {
+    const extents = this.map.all();
+    const lost = extents.findIndex((extent) => !this.chunks.get(extent.key)?.volume);
+    const lastKept = extents[lost - 1];
+    if (lost >= 0) this.truncate(lastKept ? endOf(lastKept) : 0);
+  }
+
+  /** The extents within a range. `data` holds the bytes of those that are in memory, until the next await. */
+  slice(offset: number, end: number): { extent: Extent; data: Buffer | undefined }[] {
+    return this.map.slice(offset, end).map((extent) => ({
+      extent: this.located(extent),
+      data: this.chunks.get(extent.key)?.buffer?.subarray(extent.blobOffset, extent.blobOffset + extent.length),
+    }));
+  }
+
+  /** As they are to be committed. Those in a chunk that is not stored have no volume. */
+  extents(): Extent[] {
+    return this.map.all().map((extent) => this.located(extent));
+  }
+
+  /** The bytes of the chunk being filled, if any extent needs them. It stays in memory until stored or disposed of. */
+  reserveTail(): Buffer | undefined {
+    const { last } = this;
+    if (!last || last.sealed || !this.usedKeys().has(last.key)) return undefined;
+    this.parts.buffer.reserve(last);
+    return last.buffer?.subarray(0, last.length);
+  }
+
+  /** Resolves once every chunk that an extent needs is stored, but for a reserved tail if `exceptTail`. */
+  async store(exceptTail = false): Promise<void> {
+    const used = this.usedKeys();
+    const needed = [...this.unstored].filter((chunk) => used.has(chunk.key) && !(exceptTail && chunk === this.last));
+    if (needed.length > 0) await Promise.all(needed.map((chunk) => this.parts.buffer.store(chunk)));
+  }
+
+  /** After a commit that failed: a reserved tail may be forced out again. */
+  unreserve(): void {
+    if (this.last?.buffer && !this.last.upload) this.parts.buffer.park(this.last);
+  }
+
+  /** Frees the memory. The keys that a journal record names are the shipper's to settle. */
+  dispose(fate: 'journalled' | 'committed' | 'dropped'): void {
+    const { buffer, keys, blobs } = this.parts;
+    const used = this.usedKeys();
+    for (const chunk of this.chunks.values()) {
+      const named = fate !== 'dropped' && used.has(chunk.key);
+      void buffer.discard(chunk).then(() => {
+        if (!named || fate === 'committed') keys.settle(chunk.key);
+        // Closing the reservation would free it too, but much later.
+        if (!named && chunk.volume && !this.offered) blobs.delete([chunk]).catch(() => {});
+      });
+    }
+  }
+
+  private usedKeys(): Set<number> {
+    return new Set(this.map.all().map(({ key }) => key));
+  }
+
+  private located(extent: Extent): Extent {
+    const chunk = this.chunks.get(extent.key);
+    return { ...extent, volume: chunk?.volume ?? 0, blobSize: chunk?.length ?? 0 };
+  }
+
+  /** A writer learns of a full cluster at its next write, not only at close. */
+  private async retryFailed(): Promise<void> {
+    for (const chunk of this.unstored) {
+      if (chunk.failed) await this.parts.buffer.store(chunk);
+      if (chunk.volume) this.unstored.delete(chunk);
+    }
+  }
+
+  /** A small file's chunk starts small and doubles. Once a file has filled one, the next starts whole. */
+  private async roomFor(bytes: number): Promise<{ chunk: Chunk; buffer: Buffer }> {
+    const { buffer: accountant, keys } = this.parts;
+    const { last } = this;
+    const open = last && !last.sealed ? last : undefined;
+    if (open?.buffer && open.length < open.buffer.length) return { chunk: open, buffer: open.buffer };
+
+    const streaming = last?.length === accountant.chunkBytes;
+    const buffer = await accountant.allocate(streaming ? accountant.chunkBytes : (open?.length ?? 0) + bytes);
+    if (open?.buffer && !open.sealed) {
+      const smaller = open.buffer;
+      smaller.copy(buffer);
+      open.buffer = buffer;
+      accountant.free(smaller);
+      return { chunk: open, buffer };
+    }
+    try {
+      this.last = new Chunk(await keys.take(), this.replication, buffer);
+    } catch (error) {
+      accountant.free(buffer);
+      throw error;
+    }
+    this.chunks.set(this.last.key, this.last);
+    this.unstored.add(this.last);
+    return { chunk: this.last, buffer };
+  }
+}

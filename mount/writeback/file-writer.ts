@@ -1,0 +1,164 @@
+// Takes one file's writes, and commits them: data and size together, in one mutation.
+//
+// Writes and commits take turns. A commit that fails keeps the data, so the next close or fsync tries again and
+// reports again.
+
+import { resultOf } from '../../client/metadata/protocol.js';
+import { nowNs } from '../../core/clock.js';
+import { FsError } from '../../core/errors.js';
+import { MAX_FILE_BYTES } from '../../core/extent-map.js';
+import { Mutex } from '../../core/mutex.js';
+import { editsOf } from '../../core/namespace/inode-rules.js';
+import { newStamp } from '../../core/namespace/inodes.js';
+import { Write, type Extent, type Inode, type Mutation } from '../../proto/generated/namespace.js';
+import type { MetadataCache } from '../cache/metadata-cache.js';
+import type { PageVersions } from '../cache/page-versions.js';
+import type { Stat } from '../vfs/file-system.js';
+import type { Mutator } from '../vfs/mutator.js';
+import { DirtyData, type DataParts } from './dirty-data.js';
+
+/** Bounds the memory of the map, and the size of a commit. */
+const MAX_DIRTY_EXTENTS = 32_768;
+const BLANK_WRITE = Write.create();
+
+export interface WriterParts extends DataParts {
+  readonly cache: MetadataCache;
+  readonly pages: PageVersions;
+  readonly mutator: Mutator;
+}
+
+/** `journal` lets the last chunk go to the journal, which is quicker unless a shipment is to follow at once. */
+export type Tail = 'journal' | 'upload';
+
+export class FileWriter {
+  dirty: DirtyData | undefined;
+  private readonly mutex = new Mutex();
+  /** While appends are being committed: the size that they were added to. */
+  private appendBase: number | undefined;
+
+  constructor(
+    private readonly parts: WriterParts,
+    private readonly ino: number,
+    private readonly replication: string,
+  ) {}
+
+  get idle(): boolean {
+    return !this.dirty && this.mutex.idle;
+  }
+
+  /** `inode` as it is with the uncommitted writes. */
+  stat(inode: Inode): Stat {
+    const { dirty } = this;
+    if (!dirty || dirty.end === 0) return inode;
+    const start = dirty.appending ? (this.appendBase ?? inode.size) : 0;
+    const size = Math.max(inode.size, start + dirty.end);
+    const allocatedBytes = Math.min(size, inode.allocatedBytes + dirty.bytes);
+    const ctimeNs = dirty.lastWriteNs > inode.ctimeNs ? dirty.lastWriteNs : inode.ctimeNs;
+    return { ...inode, size, allocatedBytes, mtimeNs: dirty.lastWriteNs, ctimeNs };
+  }
+
+  /** With no offset, appends. One append is never split between two commits. */
+  write(offset: number | undefined, data: Buffer): Promise<void> {
+    return this.mutex.run(async () => {
+      const appending = offset === undefined;
+      if ((offset ?? 0) + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
+      const { dirty: old } = this;
+      if (old && (old.appending !== appending || old.extentCount >= MAX_DIRTY_EXTENTS || old.offered)) {
+        await this.commitDirty('upload');
+      }
+      const dirty = (this.dirty ??= new DirtyData(this.parts, appending, this.replication));
+      dirty.lastWriteNs = nowNs();
+      await dirty.write(offset ?? dirty.end, data);
+    });
+  }
+
+  commit(tail: Tail): Promise<void> {
+    return this.idle ? Promise.resolve() : this.mutex.run(() => this.commitDirty(tail));
+  }
+
+  /** Dirty bytes past the new end are dropped, not uploaded, so this works in a full cluster. */
+  truncate(size: number): Promise<void> {
+    return this.mutex.run(async () => {
+      if (size > MAX_FILE_BYTES) throw new FsError('EFBIG');
+      if (this.dirty?.appending && size > 0) await this.commitDirty('journal');
+      if (size === 0) this.dispose('dropped');
+      this.dirty?.truncate(size);
+      await this.send({ truncate: true, truncateTo: size }, nowNs(), 'journal');
+    });
+  }
+
+  /** Lays `holes` over the file and grows it to `minSize`. */
+  reshape(holes: Extent[], minSize: number): Promise<void> {
+    return this.mutex.run(async () => {
+      await this.commitDirty('journal');
+      await this.send({ extents: holes, minSize }, nowNs(), 'journal');
+    });
+  }
+
+  /** After a commit has failed for good: commits the start of the data if that is stored, and drops the rest. */
+  salvage(): Promise<void> {
+    return this.mutex.run(async () => {
+      this.dirty?.keepOnlyStored();
+      await this.commitDirty('upload').catch(() => this.dispose('dropped'));
+      this.parts.pages.forget(this.ino);
+    });
+  }
+
+  discard(): Promise<void> {
+    return this.mutex.run(() => {
+      this.dispose('dropped');
+      this.parts.pages.forget(this.ino);
+      return Promise.resolve();
+    });
+  }
+
+  private async commitDirty(tail: Tail): Promise<void> {
+    if (this.dirty?.end === 0) this.dispose('dropped');
+    if (this.dirty) await this.send({}, this.dirty.lastWriteNs, tail);
+  }
+
+  private async send(fields: Partial<Write>, timeNs: bigint, tail: Tail): Promise<void> {
+    const { dirty, ino } = this;
+    const { cache, mutator } = this.parts;
+    const base = { ...BLANK_WRITE, ino, mtimeNs: timeNs, dataVersion: newStamp(), ...fields };
+    const build = (): Write =>
+      dirty ? { ...base, extents: dirty.extents(), minSize: dirty.end, append: dirty.appending } : base;
+    if (dirty?.appending) this.appendBase = cache.peek(ino)?.inode.size;
+    try {
+      const data = tail === 'journal' ? dirty?.reserveTail() : undefined;
+      const journalled = data && mutator.mayJournal(data.length) ? data : undefined;
+      await dirty?.store(journalled !== undefined);
+      if (await mutator.applyLocally(mutationOf(build(), timeNs), journalled)) return this.dispose('journalled');
+      await dirty?.store();
+      if (dirty) dirty.offered = true;
+      await this.sendToFiler(build(), timeNs);
+      this.dispose('committed');
+    } catch (error) {
+      dirty?.unreserve();
+      throw error;
+    } finally {
+      this.appendBase = undefined;
+    }
+  }
+
+  /** Brings the loaded extents up to date where it can, which spares fetching them all again. */
+  private async sendToFiler(write: Write, timeNs: bigint): Promise<void> {
+    const { cache, mutator, pages } = this.parts;
+    const reply = await mutator.atFiler({ $case: 'mutate', value: mutationOf(write, timeNs) });
+    const { previousLayoutVersion, previousSize } = resultOf(reply, 'written');
+    pages.advance(this.ino, previousLayoutVersion, write.dataVersion);
+    const layout = cache.peek(this.ino)?.layout;
+    if (layout?.version !== previousLayoutVersion) return;
+    for (const edit of editsOf(write, previousSize)) layout.map.put(edit);
+    layout.version = write.dataVersion;
+  }
+
+  private dispose(fate: Parameters<DirtyData['dispose']>[0]): void {
+    this.dirty?.dispose(fate);
+    this.dirty = undefined;
+  }
+}
+
+function mutationOf(value: Write, timeNs: bigint): Mutation {
+  return { timeNs, change: { $case: 'write', value } };
+}

@@ -1,0 +1,135 @@
+// The one accountant of a mount's dirty memory. It counts the buffers really held, whole.
+//
+// At the cap a writer waits, and waiting forces partly filled chunks out, so that many open files cannot deadlock it.
+
+import type { BlobStore } from '../../client/blobs/blob-store.js';
+import { newCookie } from '../../client/metadata/key-allocator.js';
+import { BufferPool } from '../../core/buffer-pool.js';
+import { ByteBudget } from '../../core/byte-budget.js';
+import { toError } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+
+const MAX_CHUNK_BYTES = 4 * MiB;
+const POOL_BYTES = 32 * MiB;
+
+/** A blob in the making. Writes are appended to it in the order they come, wherever in the file they belong. */
+export class Chunk {
+  readonly cookie = newCookie();
+  length = 0;
+  /** It takes no more bytes. */
+  sealed = false;
+  /** 0 until it is stored. */
+  volume = 0;
+  upload: Promise<void> | undefined;
+  /** Its last upload failed. */
+  failed = false;
+
+  constructor(
+    readonly key: number,
+    readonly replication: string,
+    /** Undefined once it is stored or discarded. */
+    public buffer: Buffer | undefined,
+  ) {}
+}
+
+export class WriteBuffer {
+  /** A power of two. */
+  readonly chunkBytes: number;
+  private readonly budget: ByteBudget;
+  private readonly pool: BufferPool;
+  /** Chunks that hold memory and that nothing is about to free. */
+  private readonly idle = new Set<Chunk>();
+  private uploadingBytes = 0;
+
+  constructor(
+    private readonly blobs: BlobStore,
+    capBytes: number,
+  ) {
+    this.chunkBytes = BufferPool.sizeFor(Math.min(MAX_CHUNK_BYTES, Math.floor(capBytes / 8) + 1));
+    this.budget = new ByteBudget(capBytes);
+    this.pool = new BufferPool(Math.min(POOL_BYTES, capBytes));
+  }
+
+  get usedBytes(): number {
+    return this.budget.usedBytes;
+  }
+
+  /** Waits at the cap. Fails if the uploads that would make room fail. */
+  async allocate(bytes: number): Promise<Buffer> {
+    const size = BufferPool.sizeFor(Math.min(bytes, this.chunkBytes));
+    if (!this.budget.tryAcquire(size)) {
+      const granted = this.budget.acquire(size);
+      this.relieve();
+      await granted;
+    }
+    return this.pool.take(size);
+  }
+
+  free(buffer: Buffer): void {
+    this.pool.give(buffer);
+    this.budget.release(buffer.length);
+  }
+
+  /** The chunk's writer has left it for now, so it may be forced out. */
+  park(chunk: Chunk): void {
+    this.idle.add(chunk);
+    this.relieve();
+  }
+
+  /** Seals the chunk, and keeps it in memory for the journal. */
+  reserve(chunk: Chunk): void {
+    chunk.sealed = true;
+    this.idle.delete(chunk);
+  }
+
+  /** Seals and uploads the chunk. After a failure it keeps its bytes, and this may be called again. */
+  store(chunk: Chunk): Promise<void> {
+    this.reserve(chunk);
+    if (!chunk.upload) {
+      chunk.upload = this.upload(chunk);
+      chunk.upload.catch(() => {});
+    }
+    return chunk.upload;
+  }
+
+  /** Returns the chunk's memory, once, as soon as no upload reads it. */
+  async discard(chunk: Chunk): Promise<void> {
+    if (chunk.upload) await chunk.upload.catch(() => {});
+    this.release(chunk);
+  }
+
+  private release(chunk: Chunk): void {
+    const { buffer } = chunk;
+    this.idle.delete(chunk);
+    chunk.buffer = undefined;
+    if (buffer) this.free(buffer);
+  }
+
+  private async upload(chunk: Chunk): Promise<void> {
+    const { key, cookie, buffer, length, replication } = chunk;
+    if (!buffer) return;
+    this.uploadingBytes += buffer.length;
+    try {
+      chunk.volume = await this.blobs.write({ key, cookie, data: buffer.subarray(0, length) }, { replication });
+      chunk.failed = false;
+      this.release(chunk);
+    } catch (error) {
+      chunk.failed = true;
+      chunk.upload = undefined;
+      this.idle.add(chunk);
+      this.budget.failWaiters(toError(error));
+      throw error;
+    } finally {
+      this.uploadingBytes -= buffer.length;
+      this.relieve();
+    }
+  }
+
+  /** Oldest first, and only until enough is on its way. */
+  private relieve(): void {
+    for (const chunk of this.idle) {
+      if (!this.budget.waiting || this.uploadingBytes >= this.budget.capBytes / 2) return;
+      void this.store(chunk);
+    }
+  }
+}
