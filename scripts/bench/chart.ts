@@ -9,9 +9,9 @@ import { formatFigure, formatRatio, medianOf, ratioToFastestPeer, speedRatio } f
 const COLUMNS = 2;
 const MARGIN = 24;
 const HEADER_HEIGHT = 64;
-const LABEL_WIDTH = 190;
+const LABEL_WIDTH = 216;
 const BAR_WIDTH = 150;
-const PANEL_WIDTH = 450;
+const PANEL_WIDTH = 504;
 const PANEL_GAP = 28;
 const PANEL_TITLE_HEIGHT = 28;
 const LINE_HEIGHT = 19;
