@@ -22,11 +22,11 @@ import type { FileSystem } from './vfs/file-system.js';
 import { FileOperations } from './vfs/files.js';
 import { Locks } from './vfs/locks.js';
 import { Metadata } from './vfs/metadata.js';
-import { Mutator } from './vfs/mutator.js';
+import { Mutator, type MutatorParts } from './vfs/mutator.js';
 import { OpenFiles } from './vfs/open-files.js';
 import { RangeOperations } from './vfs/ranges.js';
 import { createFileSystem } from './vfs/vfs.js';
-import { FileWriter } from './writeback/file-writer.js';
+import { FileWriter, type WriterParts } from './writeback/file-writer.js';
 import type { Journal } from './writeback/journal.js';
 import { Shipper } from './writeback/shipper.js';
 import { WriteBuffer } from './writeback/write-buffer.js';
@@ -81,8 +81,20 @@ export interface Vfs {
   close(): Promise<void>;
 }
 
+/** Each family of operations takes the ones it needs. */
+type Parts = MountSettings &
+  MountParts &
+  WriterParts &
+  MutatorParts & {
+    blocks: BlockCache;
+    openFiles: OpenFiles;
+    attributes: AttributeOperations;
+    reader: FileReader;
+    locks: Locks;
+  };
+
 export class MountClient implements SessionOwner {
-  private readonly parts;
+  private readonly parts: Parts;
   private readonly keeper: LeaseKeeper;
   private timer: NodeJS.Timeout | undefined;
 
@@ -100,9 +112,12 @@ export class MountClient implements SessionOwner {
     const metadata = new Metadata(session, cache, shipper);
     const buffer = new WriteBuffer(blobs, settings.writeBufferBytes);
     const blocks = new BlockCache(blobs, settings.readCacheBytes);
-    const openFiles = new OpenFiles(session, ({ ino, replication }) => new FileWriter(this.parts, ino, replication));
+    const openFiles: OpenFiles = new OpenFiles(
+      session,
+      ({ ino, replication }) => new FileWriter(this.parts, ino, replication),
+    );
     const lower = { ...base, cache, kernel, shipper, metadata, buffer, blocks, openFiles };
-    const mutator: Mutator = new Mutator(lower);
+    const mutator = new Mutator(lower);
     const attributes = new AttributeOperations({ ...lower, mutator });
     const reader = new FileReader({ ...lower, neighbours: new NeighbourReadAhead(cache, blocks) });
     this.parts = { ...lower, mutator, attributes, reader, locks: new Locks(lower) };
