@@ -44,7 +44,8 @@ describe('native checksums', () => {
   });
 
   it('checksum each block, and find the one with a flipped bit', () => {
-    const property = fc.property(bytes, fc.integer({ min: 1, max: 700 }), fc.nat(), (data, blockBytes, at) => {
+    const blockSizes = fc.oneof(fc.integer({ min: 1, max: 700 }), fc.constantFrom(8, 64, 256));
+    const property = fc.property(bytes, blockSizes, fc.nat(), (data, blockBytes, at) => {
       fc.pre(data.length > 0);
       const sums = Buffer.alloc(Math.ceil(data.length / blockBytes) * 4);
       crc32cBlocks(data, blockBytes, sums);
