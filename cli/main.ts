@@ -1,19 +1,32 @@
 #!/usr/bin/env node
 // The sfs command. Exit status: 0, 1 for a failure or a finding, 2 for bad usage.
 
+import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { oneLine, reportFailure } from './lifecycle.js';
 
 /** Only the command that runs is loaded, so that it starts quickly. */
 const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {
+  mount: () => import('./commands/mount.js'),
+  umount: () => import('./commands/umount.js'),
+  server: () => import('./commands/server.js'),
   master: () => import('./commands/master.js'),
   volume: () => import('./commands/volume.js'),
+  filer: () => import('./commands/filer.js'),
+  status: () => import('./commands/status.js'),
   vacuum: () => import('./commands/vacuum.js'),
 };
+
+/** This module runs from dist/cli. */
+function packageVersion(): string {
+  const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  return (JSON.parse(manifest) as { version: string }).version;
+}
 
 async function buildProgram(wanted: string | undefined): Promise<Command> {
   const program = new Command('sfs')
     .description('A shared POSIX file system. To begin: sfs mount /mnt/data')
+    .version(packageVersion())
     .configureOutput({ outputError: (text, write) => write(`sfs: ${oneLine(text.replace(/^error: /, ''))}\n`) })
     .exitOverride();
   const all = Object.entries(COMMANDS);

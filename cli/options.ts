@@ -19,11 +19,11 @@ export interface ServerFlags extends CommonFlags {
   readonly host: string;
 }
 
-export const FOUNDING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. With neither, the first
-start generates one in the file "secret" of the data directory.`;
+export const FOUNDING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. With neither, the
+first start generates one in the file "secret" of the data directory.`;
 
-export const JOINING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. Neither is needed for a
-server that the same user runs on this machine.`;
+export const JOINING_SECRET_HELP = `The cluster secret comes from --secret-file or SFS_SECRET. Neither is needed for
+a server that the same user runs on this machine.`;
 
 /** Absolute, because long-running commands leave their working directory. An unset shell variable is no path. */
 function parsePath(text: string): string {
@@ -58,7 +58,7 @@ export function host(): Option {
 }
 
 export function volumeSize(): Option {
-  return size('--volume-size', 'a volume file takes no more blobs past this size', '1GiB', sizeBetween(MiB, 30 * GiB));
+  return size('--volume-size', 'a volume file takes no more blobs past this size', '1GiB', sizeBetween(MiB, 16 * GiB));
 }
 
 export function maxSize(): Option {

@@ -1,0 +1,64 @@
+// A master, a volume server and a filer in one process. Each keeps its data in a folder named for its role, as it
+// does when it runs alone, so a data directory can pass from `sfs server` to three commands and back.
+
+import { join } from 'node:path';
+import type { Logger } from '../../core/log.js';
+import { PortInUseError } from '../../server/common/listen.js';
+import type { RunningServer } from '../../server/common/role-server.js';
+import { startFiler } from '../../server/filer/filer-server.js';
+import { startMaster } from '../../server/master/master.js';
+import { startVolumeServer } from '../../server/volume/volume-server.js';
+import { DEFAULT_PORTS } from '../options.js';
+
+type Role = keyof typeof DEFAULT_PORTS;
+
+export interface AllRolesOptions {
+  readonly dataDir: string;
+  readonly host: string;
+  /** A role with no port takes its usual one, or a free one if that is taken. */
+  readonly ports: Partial<Record<Role, number>>;
+  readonly secret: string;
+  readonly volumeSizeBytes: number;
+  readonly maxBytes?: number;
+  readonly log: Logger;
+}
+
+export interface RunningRoles {
+  readonly addresses: Record<Role, string>;
+  readonly stop: () => Promise<void>;
+}
+
+export async function startAllRoles(options: AllRolesOptions): Promise<RunningRoles> {
+  const { host, secret, volumeSizeBytes, maxBytes } = options;
+  const running: RunningServer[] = [];
+
+  async function stop(): Promise<void> {
+    for (const server of running.splice(0).reverse()) await server.stop();
+  }
+
+  async function start(
+    role: Role,
+    begin: (own: { dataDir: string; port: number; log: Logger }) => Promise<RunningServer>,
+  ): Promise<string> {
+    const own = { dataDir: join(options.dataDir, role), log: options.log.child({ role }) };
+    const server = await begin({ ...own, port: options.ports[role] ?? DEFAULT_PORTS[role] }).catch((error: unknown) => {
+      if (error instanceof PortInUseError && options.ports[role] === undefined) return begin({ ...own, port: 0 });
+      throw error;
+    });
+    running.push(server);
+    return server.address;
+  }
+
+  try {
+    const master = await start('master', (own) => startMaster({ ...own, host, secret, volumeSizeBytes }));
+    const member = { host, secret, masters: [master] };
+    const volume = await start('volume', ({ dataDir, ...own }) =>
+      startVolumeServer({ ...own, ...member, dataDirs: [dataDir], maxBytes }),
+    );
+    const filer = await start('filer', (own) => startFiler({ ...own, ...member }));
+    return { addresses: { master, volume, filer }, stop };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}

@@ -1,0 +1,43 @@
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { createLogger } from '../../core/log.js';
+import { startFiler } from '../../server/filer/filer-server.js';
+import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
+import { noteLocalServer } from '../local-servers.js';
+import * as option from '../options.js';
+import { joiningSecret } from '../secret.js';
+
+interface Flags extends option.ServerFlags {
+  readonly port: number;
+  readonly master: string[];
+}
+
+export function define(command: Command): void {
+  command
+    .summary('run a filer, which keeps the names and attributes')
+    .description('Run a filer, which keeps the namespace that mounts connect to, until SIGINT or SIGTERM.')
+    .addOption(option.dataDir())
+    .addOption(option.addresses('master').makeOptionMandatory())
+    .addOption(option.host())
+    .addOption(option.port('--port', 'filer'))
+    .addOption(option.secretFile())
+    .addOption(option.logLevel())
+    .addHelpText('after', `\n${option.JOINING_SECRET_HELP}`)
+    .action(run);
+}
+
+async function run(flags: Flags): Promise<void> {
+  const { dataDir, host, port } = flags;
+  const log = createLogger(flags.logLevel);
+  const secret = await joiningSecret(flags, flags.master);
+  const filer = await startFiler({
+    dataDir: join(dataDir, 'filer'),
+    host,
+    port,
+    masters: flags.master,
+    secret: secret.value,
+    log,
+  });
+  noteLocalServer(host, filer.address, { secretFile: secret.file }, log);
+  await serveUntilStopped(`filer ${filer.address}, data in ${dataDir}`, catchStopSignals(), () => filer.stop());
+}

@@ -1,0 +1,56 @@
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { defaultDataDir, makePrivateDir, stateDir } from '../files.js';
+import { startInBackground } from '../lifecycle.js';
+import { mountStateDir } from '../mount/cache-dir.js';
+import { addMountFlags, type MountFlags } from '../mount/flags.js';
+import { canonicalPath, isWithin } from '../mount/mount-point.js';
+import { JOINING_SECRET_HELP } from '../options.js';
+import { givenSecret } from '../secret.js';
+
+/** Marks the process that --daemon starts, which gets the same arguments. */
+const IN_BACKGROUND = 'SFS_IN_BACKGROUND';
+
+const EXAMPLES = `Examples:
+  sfs mount /mnt/data
+  sfs mount /mnt/data --filer 10.0.0.5:8888 --secret-file /etc/sfs/secret --daemon`;
+
+export function define(command: Command): void {
+  addMountFlags(command)
+    .summary('mount the file system on a directory')
+    .description(
+      'Mount the file system on a directory, until sfs umount, umount, SIGINT or SIGTERM; each of them drains the mount. With no --filer, start or join a cluster on this machine.',
+    )
+    .argument('<dir>', 'the mount point: an empty directory, made if missing')
+    .addHelpText('after', `\n${JOINING_SECRET_HELP}\n\n${EXAMPLES}`)
+    .action(run);
+}
+
+async function run(dir: string, flags: MountFlags, command: Command): Promise<void> {
+  if (dir === '') command.error('the mount point is an empty string; name a directory');
+  const mountPoint = canonicalPath(dir);
+  const ownDirs = {
+    '--cache-dir': flags.cacheDir ?? stateDir(),
+    '--data-dir': flags.filer ? undefined : (flags.dataDir ?? defaultDataDir()),
+  };
+  for (const [flag, ownDir] of Object.entries(ownDirs)) {
+    if (ownDir !== undefined && isWithin(ownDir, mountPoint)) {
+      command.error(`${ownDir} would lie inside the mount ${mountPoint}; name a directory outside it with ${flag}`);
+    }
+  }
+  const isInBackground = process.env[IN_BACKGROUND] !== undefined;
+  if (flags.daemon && !isInBackground) return mountInBackground(mountPoint, flags);
+  const { runMount } = await import('../mount/run.js');
+  // The parent has read the secret file, which may have been a pipe.
+  await runMount(mountPoint, isInBackground ? { ...flags, secretFile: undefined } : flags);
+}
+
+async function mountInBackground(mountPoint: string, flags: MountFlags): Promise<void> {
+  const logDir = flags.cacheDir ?? mountStateDir(mountPoint);
+  makePrivateDir(logDir, '--cache-dir');
+  const logFile = join(logDir, 'mount.log');
+  const env = { ...process.env, [IN_BACKGROUND]: '1', SFS_SECRET: givenSecret(flags.secretFile)?.value };
+  const { child, ready } = startInBackground(process.argv.slice(2), logFile, env);
+  for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => child.kill(signal));
+  console.log(`ready: ${await ready}, pid ${child.pid}, log in ${logFile}`);
+}

@@ -1,0 +1,100 @@
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Option, type Command } from 'commander';
+import { DirectoryInUseError, openDataDirectory } from '../../core/data-directory.js';
+import { createLogger, type Logger } from '../../core/log.js';
+import { startAllRoles } from '../cluster/all-roles.js';
+import { acceptHolds } from '../cluster/holds.js';
+import { readTextIfPresent, writePrivateFile } from '../files.js';
+import { catchStopSignals, serveUntilStopped, type StopSignals } from '../lifecycle.js';
+import { noteLocalServer } from '../local-servers.js';
+import * as option from '../options.js';
+import { foundingSecret } from '../secret.js';
+
+interface Flags extends option.ServerFlags {
+  readonly masterPort: number;
+  readonly volumePort: number;
+  readonly filerPort: number;
+  readonly volumeSize: number;
+  readonly maxSize?: number;
+  readonly embedded?: boolean;
+}
+
+const LOCK_PATIENCE_MS = 60_000;
+
+export function define(command: Command): void {
+  command
+    .summary('run a whole cluster in one process')
+    .description('Run a master, a volume server and a filer in one process, until SIGINT or SIGTERM.')
+    .addOption(option.dataDir())
+    .addOption(option.host())
+    .addOption(option.port('--master-port', 'master'))
+    .addOption(option.port('--volume-port', 'volume'))
+    .addOption(option.port('--filer-port', 'filer'))
+    .addOption(option.volumeSize())
+    .addOption(option.maxSize())
+    .addOption(option.secretFile())
+    .addOption(option.logLevel())
+    .addOption(new Option('--embedded', 'run for as long as mounts hold this server').hideHelp())
+    .addHelpText(
+      'after',
+      `\n${option.FOUNDING_SECRET_HELP}\n\nExample:\n  sfs server --data-dir /srv/sfs --host 10.0.0.5`,
+    )
+    .action(run);
+}
+
+async function run(flags: Flags, command: Command): Promise<void> {
+  const { dataDir, host, embedded = false } = flags;
+  const log = createLogger(flags.logLevel);
+  const signals = catchStopSignals();
+  await lock(dataDir, embedded);
+  const secret = foundingSecret(flags.secretFile, dataDir);
+  if (embedded) process.chdir('/');
+  const port = (name: 'masterPort' | 'volumePort' | 'filerPort'): number | undefined =>
+    embedded && command.getOptionValueSource(name) === 'default' ? undefined : flags[name];
+  const { addresses, stop } = await startAllRoles({
+    dataDir,
+    host,
+    ports: { master: port('masterPort'), volume: port('volumePort'), filer: port('filerPort') },
+    secret: secret.value,
+    volumeSizeBytes: flags.volumeSize,
+    maxBytes: flags.maxSize,
+    log,
+  });
+  const note = { secretFile: secret.file, embeddedIn: embedded ? dataDir : undefined };
+  for (const address of [addresses.master, addresses.filer]) noteLocalServer(host, address, note, log);
+  const holders = await acceptHolds(dataDir, { id: idOf(dataDir), pid: process.pid, embedded, ...addresses });
+  const details = `filer ${addresses.filer}, master ${addresses.master}, volume ${addresses.volume}, data in ${dataDir}`;
+  await serveUntilStopped(details, embedded ? whileHeld(holders.gone, signals, log) : signals, () => {
+    holders.close();
+    return stop();
+  });
+}
+
+/** An embedded server may meet one that is still stopping. It waits for as long as the mount that started it does. */
+async function lock(dataDir: string, isEmbedded: boolean): Promise<void> {
+  for (const deadline = performance.now() + LOCK_PATIENCE_MS; ; await sleep(50)) {
+    try {
+      await openDataDirectory(dataDir, { kind: 'server', version: 1 });
+      return;
+    } catch (error) {
+      const mayWait = isEmbedded && process.connected && performance.now() < deadline;
+      if (!(error instanceof DirectoryInUseError && mayWait)) throw error;
+    }
+  }
+}
+
+function idOf(dataDir: string): string {
+  const file = join(dataDir, 'id');
+  const id = readTextIfPresent(file)?.trim();
+  if (id) return id;
+  writePrivateFile(file, `${randomUUID()}\n`, 'replace');
+  return idOf(dataDir);
+}
+
+/** A service manager signals the mount and its cluster together, and the mount needs the cluster to drain. */
+function whileHeld(holdersGone: Promise<void>, signals: StopSignals, log: Logger): StopSignals {
+  void signals.first.then(() => log.info('serving until the last mount has drained; a second signal stops this now'));
+  return { first: Promise.race([holdersGone, signals.second]), second: new Promise(() => undefined) };
+}

@@ -1,0 +1,38 @@
+import type { Command } from 'commander';
+import { OperatorError } from '../../core/errors.js';
+import { deviceMountedAt, SFS_MOUNT_TYPE } from '../../mount/kernel/mount-table.js';
+import { MountControl } from '../mount/control-client.js';
+import { canonicalPath } from '../mount/mount-point.js';
+import { describeMount } from '../mount/report.js';
+import * as option from '../options.js';
+
+export function define(command: Command): void {
+  option
+    .addClusterFlags(command)
+    .summary('show the state of the cluster, or of a mount')
+    .description(
+      "Show the cluster's servers and volumes or, given a mount point, that mount's unshipped data, leases and caches. Exits with 1 when something is wrong.",
+    )
+    .argument('[dir]', 'a mount point')
+    .action(run);
+}
+
+async function run(dir: string | undefined, flags: option.ClusterFlags): Promise<void> {
+  if (dir !== undefined) return showMount(canonicalPath(dir), flags.json);
+  const { showCluster } = await import('../cluster/status.js');
+  await showCluster(flags);
+}
+
+async function showMount(mountPoint: string, asJson = false): Promise<void> {
+  const control = await MountControl.find(mountPoint);
+  if (!control) {
+    throw new OperatorError(
+      deviceMountedAt(mountPoint) !== undefined
+        ? `the process of the mount ${mountPoint} is gone; run sfs mount again, which also ships its journal`
+        : `${mountPoint} is not an sfs mount; findmnt -t ${SFS_MOUNT_TYPE} lists them`,
+    );
+  }
+  const report = await control.report();
+  console.log(asJson ? JSON.stringify(report, undefined, 2) : describeMount(report));
+  if (!report.connected || report.error !== undefined) process.exitCode = 1;
+}

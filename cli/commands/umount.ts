@@ -1,0 +1,63 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { OperatorError } from '../../core/errors.js';
+import { detach } from '../../mount/kernel/mount-point.js';
+import { deviceMountedAt, SFS_MOUNT_TYPE } from '../../mount/kernel/mount-table.js';
+import { isRunning } from '../files.js';
+import { MountControl } from '../mount/control-client.js';
+import { canonicalPath, isStale } from '../mount/mount-point.js';
+import { describeBacklog } from '../mount/report.js';
+
+interface Flags {
+  readonly force?: boolean;
+}
+
+const PROGRESS_MS = 500;
+
+export function define(command: Command): void {
+  command
+    .summary('drain a mount and unmount it')
+    .description(
+      'Send everything that a mount still holds to the cluster, unmount it, and wait for its process to end.',
+    )
+    .argument('<dir>', 'the mount point')
+    .option('--force', 'unmount even if it is in use or the cluster is away; what is unshipped stays in the journal')
+    .action(run);
+}
+
+async function run(dir: string, { force = false }: Flags): Promise<void> {
+  const mountPoint = canonicalPath(dir);
+  const control = await MountControl.find(mountPoint);
+  if (!control) return unmountOrphan(mountPoint);
+  const { pid } = await control.report();
+  await withProgress(control, control.order(force ? 'abandon' : 'unmount'));
+  while (isRunning(pid)) await sleep(10);
+}
+
+async function unmountOrphan(mountPoint: string): Promise<void> {
+  if (deviceMountedAt(mountPoint) === undefined) {
+    throw new OperatorError(`${mountPoint} is not an sfs mount; findmnt -t ${SFS_MOUNT_TYPE} lists them`);
+  }
+  if (!(await isStale(mountPoint))) {
+    throw new OperatorError(`${mountPoint} has no control socket here; run sync and then umount on it`);
+  }
+  await detach(mountPoint, true);
+  console.error(`sfs: removed the stale mount on ${mountPoint}; mount it again to ship what its journal holds`);
+}
+
+/** One line that is rewritten on a terminal, and a line for each change elsewhere. */
+async function withProgress(control: MountControl, work: Promise<void>): Promise<void> {
+  const clearLine = process.stderr.isTTY ? '\r\x1b[K' : '';
+  const finished = work.then(() => true);
+  let shown = '';
+  try {
+    while (!(await Promise.race([finished, sleep(PROGRESS_MS, false)]))) {
+      const report = await control.report().catch(() => undefined);
+      const line = report ? `draining: ${describeBacklog(report)}` : shown;
+      if (line !== shown) process.stderr.write(clearLine ? clearLine + line : `${line}\n`);
+      shown = line;
+    }
+  } finally {
+    process.stderr.write(clearLine);
+  }
+}

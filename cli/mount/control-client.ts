@@ -1,0 +1,56 @@
+// Talks to the process of a mount through its control socket.
+
+import { request, type IncomingMessage } from 'node:http';
+import { text } from 'node:stream/consumers';
+import { hasCode, OperatorError } from '../../core/errors.js';
+import { mountAt } from '../../mount/kernel/mount-table.js';
+import { connectTo } from '../unix-socket.js';
+import { controlSocketsOf, OWN_UID } from './control-socket.js';
+import type { MountReport } from './session.js';
+
+const ANSWER_TIMEOUT_MS = 20_000;
+
+export class MountControl {
+  private constructor(
+    private readonly mountPoint: string,
+    private readonly file: string,
+  ) {}
+
+  /** Resolves with nothing when no process serves `mountPoint`, or still drains it. */
+  static async find(mountPoint: string): Promise<MountControl | undefined> {
+    const owner = mountAt(mountPoint)?.ownerUid ?? OWN_UID;
+    if (OWN_UID !== 0 && owner !== OWN_UID) {
+      throw new OperatorError(`${mountPoint} was mounted by user ${owner}; run this as that user, or as root`);
+    }
+    for (const file of controlSocketsOf(mountPoint, owner)) {
+      if ((await connectTo(file))?.destroy()) return new MountControl(mountPoint, file);
+    }
+    return undefined;
+  }
+
+  async report(): Promise<MountReport> {
+    return JSON.parse(await this.call('GET', '/status', ANSWER_TIMEOUT_MS)) as MountReport;
+  }
+
+  /** These have no time limit here: the mount has its own. */
+  async order(action: 'unmount' | 'abandon'): Promise<void> {
+    await this.call('POST', `/${action}`, 0);
+  }
+
+  private async call(method: string, path: string, timeoutMs: number): Promise<string> {
+    const gone = new OperatorError(`the process of ${this.mountPoint} ended; mount it again to ship its journal`);
+    const socket = await connectTo(this.file);
+    if (!socket) throw gone;
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
+      request({ method, path, createConnection: () => socket }, resolve)
+        .on('error', (error) => reject(hasCode(error, 'ECONNRESET', 'EPIPE') ? gone : error))
+        .end();
+      socket.setTimeout(timeoutMs).once('timeout', () => {
+        socket.destroy(new OperatorError(`the process of ${this.mountPoint} does not answer; resume it, or kill it`));
+      });
+    });
+    const body = await text(response);
+    if (response.statusCode !== 200) throw new OperatorError(body.trim());
+    return body;
+  }
+}

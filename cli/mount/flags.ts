@@ -1,0 +1,85 @@
+// The flags of `sfs mount`.
+
+import { posix } from 'node:path';
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { messageOf } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+import { settingsOf } from '../../mount/kernel/mount-options.js';
+import * as option from '../options.js';
+import { parseDurationMs, sizeBetween } from '../values.js';
+import type { SourceFlags } from './source.js';
+
+export interface MountFlags extends option.CommonFlags, SourceFlags {
+  readonly cacheDir?: string;
+  readonly path: string;
+  readonly writeBuffer: number;
+  readonly readCache: number;
+  readonly journalSize: number;
+  readonly outageTimeout: number;
+  readonly writeThrough?: boolean;
+  readonly kernelWriteback?: boolean;
+  readonly readOnly?: boolean;
+  readonly allowOther?: boolean;
+  readonly daemon?: boolean;
+  readonly options?: string[];
+}
+
+/** The one word of -o that is not for the kernel driver. */
+export const NONEMPTY = 'nonempty';
+
+/** The kernel's largest write must fit. */
+const atLeastOneRequest = sizeBetween(MiB);
+
+function parseSubtree(text: string): string {
+  if (text === '' || text.split('/').includes('..')) throw new InvalidArgumentError('Give a path such as /projects/a.');
+  return posix.resolve('/', text);
+}
+
+function collectOptions(text: string, earlier: string[] = []): string[] {
+  const words = text.split(',');
+  try {
+    settingsOf({ allowOther: false, readOnly: false, extraOptions: words.filter((word) => word !== NONEMPTY) });
+  } catch (error) {
+    throw new InvalidArgumentError(messageOf(error));
+  }
+  return [...earlier, ...words];
+}
+
+export function addMountFlags(command: Command): Command {
+  return command
+    .optionsGroup('What to mount:')
+    .addOption(option.addresses('filer', 'the filer to connect to (default: an embedded cluster)'))
+    .addOption(option.path('--data-dir <dir>', "the embedded cluster's data (default: $XDG_DATA_HOME/sfs)"))
+    .addOption(
+      new Option('--path <path>', 'mount only this directory of the file system').argParser(parseSubtree).default('/'),
+    )
+    .addOption(option.secretFile())
+    .optionsGroup('Caches and write-back:')
+    .addOption(
+      option.path('--cache-dir <dir>', 'holds the journal, so keep it out of /tmp (default: in $XDG_STATE_HOME/sfs)'),
+    )
+    .addOption(
+      option.size('--write-buffer', 'memory for unshipped data; at the cap, writers wait', '256MiB', atLeastOneRequest),
+    )
+    .addOption(option.size('--read-cache', 'memory for data that was read', '256MiB'))
+    .addOption(
+      option.size('--journal-size', 'disk for unshipped changes; at the cap, writers wait', '1GiB', atLeastOneRequest),
+    )
+    .option('--write-through', 'close and namespace calls wait for the cluster')
+    .option('--kernel-writeback', "let the kernel gather small writes; only for a mount that is its files' one writer")
+    .addOption(
+      new Option('--outage-timeout <duration>', 'how long calls wait for the cluster before they fail with EIO')
+        .argParser(parseDurationMs)
+        .default(parseDurationMs('2m'), '2m'),
+    )
+    .optionsGroup('Options:')
+    .option('--read-only', 'refuse changes')
+    .option('--allow-other', "let other users in, with permissions checked (root's mounts always do)")
+    .option(
+      '-o, --options <list>',
+      'mount options, such as ro,noexec; nonempty allows a mount point with files in it',
+      collectOptions,
+    )
+    .option('--daemon', 'go into the background once mounted, and log to a file')
+    .addOption(option.logLevel());
+}

@@ -1,0 +1,101 @@
+// The life of a mount once it serves. However it ends (sfs umount, a plain umount, a signal), the kernel lets go, then
+// everything is shipped, then the file system closes. What cannot be shipped stays in the journal, and is reported.
+
+import { messageOf, OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { FuseMount } from '../../mount/kernel/fuse-driver.js';
+import type { MountStatus, Vfs } from '../../mount/open-vfs.js';
+import { describeBacklog } from './report.js';
+
+export interface MountFacts {
+  readonly mountPoint: string;
+  readonly filers: string[];
+  readonly path: string;
+  readonly mode: 'write-back' | 'write-through' | 'read-only';
+  readonly cacheDir: string;
+  readonly dataDir?: string;
+  readonly controlSocket: string;
+}
+
+/** What `sfs status DIR --json` prints. */
+export interface MountReport extends MountFacts, MountStatus {
+  readonly pid: number;
+  readonly state: 'mounted' | 'draining';
+  readonly requests: Record<string, number>;
+}
+
+export class MountSession {
+  /** Resolves once the file system has closed with everything shipped, and rejects if something was not. */
+  readonly finished: Promise<void>;
+  private state: MountReport['state'] = 'mounted';
+  private markDetached = (): void => undefined;
+  private giveUp = (): void => undefined;
+  private readonly givenUp = new Promise<never>((_, reject) => {
+    this.giveUp = () => reject(new OperatorError('told not to wait'));
+  });
+
+  constructor(
+    private readonly vfs: Vfs,
+    private readonly driver: FuseMount,
+    private readonly facts: MountFacts,
+    private readonly log: Logger,
+  ) {
+    const detached = new Promise<void>((resolve) => (this.markDetached = resolve));
+    this.givenUp.catch(() => undefined);
+    this.finished = Promise.race([driver.ended, detached]).finally(() => this.finish());
+  }
+
+  report(): MountReport {
+    const { facts, state } = this;
+    return { ...facts, pid: process.pid, state, ...this.vfs.status(), requests: this.driver.requestCounts() };
+  }
+
+  drain(): Promise<void> {
+    return Promise.race([this.vfs.drain(), this.givenUp]);
+  }
+
+  /** Stays mounted if it cannot drain or is in use. */
+  async unmount(): Promise<void> {
+    if (this.state === 'mounted') {
+      await this.drain().catch((error: unknown) => {
+        throw new OperatorError(
+          `cannot drain ${this.facts.mountPoint} (${messageOf(error)}), so it stays mounted; bring the cluster back, or pass --force to leave the rest in the journal`,
+        );
+      });
+    }
+    if (this.state === 'mounted') await this.driver.unmount({ lazy: false });
+    return this.finished;
+  }
+
+  /** Unmounts even if in use. Processes that still have files open get errors once this process has drained. */
+  async detach(): Promise<void> {
+    if (this.state !== 'mounted') return;
+    try {
+      await this.driver.unmount({ lazy: true });
+    } catch (error) {
+      this.log.error(`cannot unmount ${this.facts.mountPoint}: ${messageOf(error)}`);
+    }
+    this.markDetached();
+  }
+
+  /** As {@link detach}, and does not wait for the cluster. */
+  async abandon(): Promise<void> {
+    await this.detach();
+    this.giveUp();
+    await this.finished.catch(() => undefined);
+  }
+
+  private async finish(): Promise<void> {
+    this.state = 'draining';
+    const status = this.vfs.status();
+    if (status.dirtyBytes + status.journalRecords > 0) this.log.info(`unmounted; draining ${describeBacklog(status)}`);
+    const failure = await this.drain().then(() => undefined, messageOf);
+    await this.vfs.close();
+    if (failure !== undefined) {
+      const { mountPoint, cacheDir } = this.facts;
+      throw new OperatorError(
+        `${mountPoint} did not drain (${failure}); mount it again to ship the journal in ${cacheDir}`,
+      );
+    }
+  }
+}

@@ -1,0 +1,41 @@
+// The cluster that a mount connects to: the filers that the user named, or else an embedded one.
+
+import type { Logger } from '../../core/log.js';
+import { EmbeddedCluster } from '../cluster/embedded.js';
+import { defaultDataDir, isRunning } from '../files.js';
+import { localServersAt } from '../local-servers.js';
+import { givenSecret, joiningSecret } from '../secret.js';
+
+export interface SourceFlags {
+  readonly filer?: string[];
+  readonly dataDir?: string;
+  readonly secretFile?: string;
+}
+
+export interface Source {
+  readonly filers: string[];
+  readonly secret: string;
+  /** The same whenever this cluster is named in this way, whatever ports an embedded one takes. */
+  readonly identity: string;
+  /** Set when the cluster runs on this machine for the sake of its mounts. */
+  readonly dataDir?: string;
+  leave(): Promise<void>;
+}
+
+export async function openSource(flags: SourceFlags, log: Logger): Promise<Source> {
+  const given = givenSecret(flags.secretFile)?.value;
+  const { filer } = flags;
+  // Naming an embedded cluster by its address must hold it too, or it would end under this mount.
+  const dataDir = filer
+    ? localServersAt(filer).find((server) => isRunning(server.pid))?.embeddedIn
+    : (flags.dataDir ?? defaultDataDir());
+  const cluster = dataDir === undefined ? undefined : await EmbeddedCluster.join({ dataDir, secret: given, log });
+  const filers = filer ?? (cluster ? [cluster.server.filer] : []);
+  return {
+    filers,
+    secret: given ?? (await joiningSecret({ dataDir: dataDir ?? flags.dataDir }, filers)).value,
+    identity: cluster?.server.id ?? filers.toSorted().join(','),
+    dataDir,
+    leave: async () => cluster?.leave(),
+  };
+}
