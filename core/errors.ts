@@ -19,6 +19,17 @@ export class FsError extends Error {
   }
 }
 
+/** A request that a rule turned down, having changed nothing. `reason` names the rule, for a gateway to translate. */
+export class Refusal extends FsError {
+  constructor(
+    readonly reason: string,
+    message: string = reason,
+    code: ErrorCode = 'ECANCELED',
+  ) {
+    super(code, message);
+  }
+}
+
 /** A mistake or a state that the operator can mend. Commands print its message as one line, with no stack. */
 export class OperatorError extends Error {}
 

@@ -1,7 +1,7 @@
 // One stream to the filer, with its requests in flight. It lives until the first failure.
 
 import { monotonicMs } from '../../core/clock.js';
-import { FsError, isErrorCode } from '../../core/errors.js';
+import { FsError, isErrorCode, Refusal } from '../../core/errors.js';
 import type { Reply, Request, ServerMessage } from '../../proto/generated/filer.js';
 import type { Dialer, FilerStream } from './dialer.js';
 
@@ -21,9 +21,10 @@ export interface ReplyHandler {
   lost(error: LinkLostError): void;
 }
 
-export function errorOf({ errorCode, errorMessage }: Reply): FsError | undefined {
+export function errorOf({ errorCode, errorMessage, errorReason }: Reply): FsError | undefined {
   if (!errorCode) return undefined;
-  return new FsError(isErrorCode(errorCode) ? errorCode : 'EIO', errorMessage);
+  const code = isErrorCode(errorCode) ? errorCode : 'EIO';
+  return errorReason ? new Refusal(errorReason, errorMessage, code) : new FsError(code, errorMessage);
 }
 
 export class FilerLink {

@@ -1,7 +1,7 @@
 // One request, from its arrival to its reply: as a read that grants leases, or as a change that is applied once and
 // answered when every other holder of a lease has seen it.
 
-import { FsError, toError } from '../../core/errors.js';
+import { FsError, Refusal, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { isDirectory } from '../../core/namespace/inodes.js';
 import type { Facts, Reply, Request } from '../../proto/generated/filer.js';
@@ -33,6 +33,7 @@ export function replyWithError(connection: Connection, requestId: number, thrown
   connection.reply(requestId, {
     errorCode: error instanceof FsError ? error.code : 'EIO',
     errorMessage: error.message,
+    errorReason: error instanceof Refusal ? error.reason : '',
   });
 }
 

@@ -1,0 +1,34 @@
+import type { FilerSession, SessionOwner } from '../metadata/filer-session.js';
+
+/** The files that a client without leases is reading, which the filer keeps even when they lose their names. */
+export class Pins implements SessionOwner {
+  private readonly counts = new Map<number, number>();
+
+  constructor(private readonly session: FilerSession) {}
+
+  /** Returns the function that lets go. */
+  hold(ino: number): () => void {
+    this.count(ino, 1);
+    return () => this.count(ino, -1);
+  }
+
+  claims(): ReturnType<SessionOwner['claims']> {
+    return { namespaceId: this.session.welcome?.namespaceId ?? '', pins: [...this.counts.keys()], locks: [] };
+  }
+
+  async beforeHello(): Promise<void> {}
+
+  async recover(): Promise<void> {}
+
+  received(): void {}
+
+  disconnected(): void {}
+
+  private count(ino: number, by: 1 | -1): void {
+    const before = this.counts.get(ino) ?? 0;
+    if (before + by === 0) this.counts.delete(ino);
+    else this.counts.set(ino, before + by);
+    if (before === 0 || before + by === 0)
+      this.session.tell({ $case: by > 0 ? 'pin' : 'unpin', value: { inos: [ino] } });
+  }
+}
