@@ -1,0 +1,89 @@
+// Stores in memory that take simulated time to answer.
+
+import sortedBtree from 'sorted-btree';
+import { BlobMissingError } from '../../../client/blobs/blob-store.js';
+import { sleep } from '../../../core/clock.js';
+import { FsError } from '../../../core/errors.js';
+
+export class MemoryDisk {
+  readonly rows = new sortedBtree.default<string, Uint8Array>();
+
+  constructor(private readonly delay: () => Promise<void>) {}
+
+  /** After `close`, a write in flight is lost, or was applied and goes unreported. */
+  open(synchronous: boolean) {
+    const { rows, delay } = this;
+    let open = true;
+    const never = new Promise<never>(() => {});
+    const later = async <T>(act: () => T) => {
+      await delay();
+      const result = open ? act() : await never;
+      await delay();
+      return open ? result : never;
+    };
+    return {
+      getSync: synchronous ? (key) => rows.get(key) : undefined,
+      get: async (key) => rows.get(key),
+      range: ({ from, to, limit }) =>
+        later(() => rows.getRange(from, to, false, Math.min(limit, 2 ** 30)).slice(0, limit)),
+      write: (batch) => later(() => batch.forEach(([key, value]) => (value ? rows.set(key, value) : rows.delete(key)))),
+      close: async () => void (open = false),
+    };
+  }
+}
+
+export class MemoryVolumes {
+  readonly blobs = new Map<string, Buffer>();
+  capacityBytes = 2 ** 40;
+  down = false;
+  reads = 0;
+  private nextKey = 1;
+  private writes = 0;
+
+  constructor(private readonly delay: () => Promise<void>) {}
+
+  get usedBytes() {
+    return [...this.blobs.values()].reduce((sum, blob) => sum + blob.length, 0);
+  }
+
+  /** One process's view. `reachable` is false while that process is cut off. */
+  connect(patienceMs: number, reachable = () => true) {
+    let open = true;
+    const call = async <T>(act: () => T) => {
+      const deadline = Date.now() + patienceMs;
+      await this.delay();
+      while (open && (this.down || !reachable()) && Date.now() < deadline) await sleep(200);
+      if (!open || this.down || !reachable()) throw new FsError('EIO', 'the volume servers do not answer');
+      const result = act();
+      await this.delay();
+      return result;
+    };
+    return {
+      write: ({ key, data }) =>
+        call(() => {
+          if (this.capacityBytes < 2 ** 40 && this.usedBytes + data.length > this.capacityBytes)
+            throw new FsError('ENOSPC');
+          const volume = 1 + (this.writes++ % 3);
+          this.blobs.set(`${volume},${key}`, Buffer.from(data));
+          return volume;
+        }),
+      read: (id, offset, into) =>
+        call(() => {
+          this.reads++;
+          const blob = this.blobs.get(`${id.volume},${id.key}`);
+          if (!blob) throw new BlobMissingError(id);
+          if (blob.copy(into, 0, offset) !== into.length) throw new Error('read past the end of a blob');
+        }),
+      delete: (ids) => call(() => ids.forEach(({ volume, key }) => this.blobs.delete(`${volume},${key}`))),
+      list: (first, end) =>
+        call(() =>
+          [...this.blobs.keys()]
+            .map((id) => ({ volume: Number(id.split(',')[0]), key: Number(id.split(',')[1]), cookie: 0 }))
+            .filter(({ key }) => key >= first && key < end),
+        ),
+      assignKeys: (count) => call(() => (this.nextKey += count) - count),
+      capacity: () => call(() => ({ totalBytes: this.capacityBytes, freeBytes: this.capacityBytes - this.usedBytes })),
+      close: () => void (open = false),
+    };
+  }
+}
