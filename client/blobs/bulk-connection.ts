@@ -4,7 +4,7 @@
  */
 import { connect, type Socket } from 'node:net';
 import { BLOCK_BYTES, coveringBytes, isIntactInPieces, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
-import { MiB } from '../../core/units.js';
+import { KiB, MiB } from '../../core/units.js';
 import { formatAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
 import { mintToken } from '../rpc/token.js';
@@ -30,6 +30,8 @@ import { writePieces } from './write-pieces.js';
 
 /** A frame is closed at this size, so that the server can work on one while the next is on its way. */
 const FRAME_BYTES = MiB;
+/** A large read is checked in parts of this size as they arrive, while they are still in the processor's cache. */
+const CHECK_BYTES = 256 * KiB;
 const MAX_LISTING_BYTES = MAX_LISTED_BLOBS * LISTED_BLOB_BYTES;
 /** Silence is counted in ticks, not on a clock, so that a pause of this process is not blamed on the server. */
 const TICK_MS = 100;
@@ -204,8 +206,15 @@ function* receiveBlocks({ call, resolve, reject }: Pending, into: Buffer, length
   const after = afterBytes === 0 ? EMPTY : Buffer.allocUnsafe(afterBytes);
   yield sums;
   yield before;
-  yield into;
-  yield after;
-  if (isIntactInPieces(sums, before, into, after)) resolve(EMPTY);
+  let isIntact = true;
+  for (let start = 0, isLast = false; !isLast; start += CHECK_BYTES) {
+    isLast = start + CHECK_BYTES >= beforeBytes + into.length;
+    const middle = into.subarray(Math.max(0, start - beforeBytes), start + CHECK_BYTES - beforeBytes);
+    yield middle;
+    if (isLast) yield after;
+    const ownSums = sums.subarray(sumBytesFor(start));
+    isIntact &&= isIntactInPieces(ownSums, start === 0 ? before : EMPTY, middle, isLast ? after : EMPTY);
+  }
+  if (isIntact) resolve(EMPTY);
   else reject(new BulkError(Status.Failed, 'the data was damaged on its way from the volume server'));
 }

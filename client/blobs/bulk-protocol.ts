@@ -12,8 +12,8 @@ export const FRAME_HEADER_BYTES = 12;
 export const REQUEST_BYTES = 32;
 export const REPLY_BYTES = 8;
 export const MAX_FRAME_ENTRIES = 1024;
-/** Bounds both what a frame carries and what it asks for. The largest blob fits with its sums. */
-export const MAX_FRAME_BYTES = MAX_BLOB_BYTES + MiB;
+/** Bounds both what a frame carries and what it asks for, sums and whole blocks included. */
+export const MAX_FRAME_BYTES = MAX_BLOB_BYTES + 16 * MiB;
 /** Bounds a greeting, and the text of a failure. */
 export const MAX_TEXT_BYTES = 4096;
 export const MAX_LISTED_BLOBS = 16_384;

@@ -15,7 +15,7 @@ export const SILENCE_MS = 6000;
 const REPORT_TIMEOUT_MS = 2000;
 const CREATE_TIMEOUT_MS = 20_000;
 /** Keepalives notice a dead server long before this. */
-export const VACUUM_TIMEOUT_MS = 24 * 3600_000;
+const VACUUM_TIMEOUT_MS = 24 * 3600_000;
 
 export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
@@ -25,11 +25,11 @@ export class VolumeNode {
   private heardAtMs = performance.now();
   private isSuspect = false;
   private volumeIds = new Set<number>();
-  private readonly client: VolumeControlClient;
+  private client: VolumeControlClient;
 
   constructor(
     public report: ServerReport,
-    secret: string,
+    private readonly secret: string,
   ) {
     this.client = createRpcClient(VolumeControlClient, report.address, secret);
     this.update(report);
@@ -61,7 +61,8 @@ export class VolumeNode {
   update(report: ServerReport): void {
     this.heardAtMs = performance.now();
     this.isSuspect = false;
-    if (report.incarnation === this.report.incarnation && report.sequence < this.report.sequence) return;
+    if (report.incarnation !== this.report.incarnation) this.reconnect();
+    else if (report.sequence < this.report.sequence) return;
     this.report = report;
     this.volumeIds = new Set(report.disks.flatMap((disk) => disk.volumes.map(({ id }) => id)));
   }
@@ -85,5 +86,11 @@ export class VolumeNode {
 
   close(): void {
     this.client.close();
+  }
+
+  /** A channel that failed while the server was down would go on refusing calls until its backoff ends. */
+  private reconnect(): void {
+    this.client.close();
+    this.client = createRpcClient(VolumeControlClient, this.address, this.secret);
   }
 }

@@ -1,8 +1,9 @@
-/** Reads a range of a stored blob: one read for a whole blob, and otherwise only the blocks that the range touches. */
+/** Reads a range of a stored blob: one read for a whole blob, or else one for the sums and one for the blocks. */
 import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
 import { blockStart, coveringBytes, isIntact, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
 import type { ByteSource } from './file-io.js';
 import {
+  ALIGNMENT,
   decodeRecordHeader,
   maskOf,
   RECORD_HEADER_BYTES,
@@ -17,8 +18,13 @@ export interface StoredRecord extends Place {
   readonly salt: number;
 }
 
-export function roomForRead({ offset, length }: BlobRange): number {
-  return recordBytesFor(coveringBytes(offset, length));
+/** A record's header, and its sums as far as the range needs them. */
+function headBytesFor({ offset, length }: BlobRange): number {
+  return RECORD_HEADER_BYTES + sumBytesFor(offset + length);
+}
+
+export function roomForRead(range: BlobRange): number {
+  return headBytesFor(range) + ALIGNMENT + coveringBytes(range.offset, range.length);
 }
 
 /** Undefined when the header is damaged. */
@@ -30,22 +36,22 @@ export async function readHeader({ source, salt, offset }: StoredRecord): Promis
 
 export async function readBlob(record: StoredRecord, range: BlobRange, room: Buffer): Promise<Blocks> {
   const { source, offset, recordBytes } = record;
-  const isWhole = recordBytes <= room.length;
-  await source.read(room.subarray(0, isWhole ? recordBytes : RECORD_HEADER_BYTES), offset);
-  const { bodyBytes } = checkHeader(decodeRecordHeader(room, maskOf(record.salt, offset)), record, range);
-
   const start = blockStart(range.offset);
-  const dataBytes = Math.min(coveringBytes(range.offset, range.length), bodyBytes - start);
-  const sumBytes = sumBytesFor(dataBytes);
+  const wantedBytes = coveringBytes(range.offset, range.length);
   const sumsAt = RECORD_HEADER_BYTES + sumBytesFor(start);
+  const isWhole = recordBytes <= room.length;
+  const head = room.subarray(0, isWhole ? recordBytes : Math.min(recordBytes, headBytesFor(range)));
+  const readingHead = source.read(head, offset);
+  if (readingHead) await readingHead;
+  const { bodyBytes } = checkHeader(decodeRecordHeader(head, maskOf(record.salt, offset)), record, range);
+
+  const dataBytes = Math.min(wantedBytes, bodyBytes - start);
   const dataAt = recordBytes - bodyBytes + start;
-  const blocks = isWhole
-    ? { sums: room.subarray(sumsAt, sumsAt + sumBytes), data: room.subarray(dataAt, dataAt + dataBytes) }
-    : { sums: room.subarray(0, sumBytes), data: room.subarray(room.length - dataBytes) };
-  if (!isWhole) {
-    await source.read(blocks.sums, offset + sumsAt);
-    await source.read(blocks.data, offset + dataAt);
-  }
+  const sums = head.subarray(sumsAt, sumsAt + sumBytesFor(dataBytes));
+  const data = isWhole ? head.subarray(dataAt, dataAt + dataBytes) : room.subarray(room.length - dataBytes);
+  const readingData = isWhole ? undefined : source.read(data, offset + dataAt);
+  if (readingData) await readingData;
+  const blocks = { sums, data };
   if (!isIntact(blocks)) throw damaged(record, range, 'fails its checksum');
   return blocks;
 }
