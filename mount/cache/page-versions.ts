@@ -4,7 +4,7 @@ const MAX_FILES = 131_072;
 
 /** The layout version of each file that the kernel's cached pages are known to match. When in doubt, they are dropped. */
 export class PageVersions {
-  private readonly versions = new LRUCache<number, number>({ max: MAX_FILES });
+  private readonly versions = new LRUCache<number, number>({ maxSize: MAX_FILES, sizeCalculation: () => 1 });
 
   match(ino: number, layoutVersion: number): boolean {
     return this.versions.get(ino) === layoutVersion;

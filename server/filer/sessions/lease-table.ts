@@ -24,7 +24,10 @@ interface Exclusive {
 export class LeaseTable {
   private readonly holders = new Map<number, Map<Session, Grant>>();
   private readonly exclusives = new Map<number, Exclusive>();
-  private readonly contendedUntilMs = new LRUCache<number, number>({ max: MAX_CONTENDED });
+  private readonly contendedUntilMs = new LRUCache<number, number>({
+    maxSize: MAX_CONTENDED,
+    sizeCalculation: () => 1,
+  });
 
   /** `onExclusiveEnded` lets waiting requests go on. */
   constructor(private readonly onExclusiveEnded: () => void) {}
