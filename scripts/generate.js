@@ -1,6 +1,6 @@
 // Generates proto/generated/ from proto/*.proto.
 import { execFileSync } from 'node:child_process';
-import { rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 
@@ -16,18 +16,24 @@ const OPTIONS = [
   'exportCommonSymbols=false',
   'unrecognizedEnum=false',
   'useExactTypes=false',
-  'useJsTypeOverride=true',
+  'forceLong=number',
 ];
 
-function generate(longType, ...paths) {
-  const local = [process.execPath, resolve('ts-proto/protoc-gen-ts_proto')];
-  const plugin = { local, out: 'proto/generated', strategy: 'all', opt: [...OPTIONS, `forceLong=${longType}`] };
-  const template = JSON.stringify({ version: 'v2', plugins: [plugin] });
-  const args = [resolve('@bufbuild/buf/bin/buf'), 'generate', 'proto', '--template', template, ...paths];
-  execFileSync(process.execPath, args, { cwd: root, stdio: 'inherit' });
+/** 64-bit fields are numbers. Nanosecond times do not fit one, so an sfixed64, whose name ends in `_ns`, is a bigint. */
+function adapt(source) {
+  return source
+    .replace('"@bufbuild/protobuf/wire"', '"../wire.js"')
+    .replace(/longToNumber\((reader\.\w+\(\))\)/g, '$1')
+    .replace(/(\wNs\??): number/g, '$1: bigint')
+    .replace(/(\wNs(?::| !==| \?\?)) 0\b/g, '$1 0n');
 }
 
-rmSync(`${root}/proto/generated`, { recursive: true, force: true });
-generate('number');
-// Nanosecond times do not fit a JavaScript number, so this file's 64-bit fields are bigints unless marked otherwise.
-generate('bigint', '--path', 'proto/namespace.proto');
+const out = `${root}/proto/generated`;
+const local = [process.execPath, resolve('ts-proto/protoc-gen-ts_proto')];
+const template = JSON.stringify({ version: 'v2', plugins: [{ local, out, strategy: 'all', opt: OPTIONS }] });
+rmSync(out, { recursive: true, force: true });
+execFileSync(process.execPath, [resolve('@bufbuild/buf/bin/buf'), 'generate', 'proto', '--template', template], {
+  cwd: root,
+  stdio: 'inherit',
+});
+for (const name of readdirSync(out)) writeFileSync(`${out}/${name}`, adapt(readFileSync(`${out}/${name}`, 'utf8')));

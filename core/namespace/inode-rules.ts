@@ -5,7 +5,7 @@ import { FsError } from '../errors.js';
 import { endOf, hole, MAX_FILE_BYTES, shifted } from '../extent-map.js';
 import { ACCESS_ACL, aclWithMode, DEFAULT_ACL, isExtended, permissionsOf } from './acl.js';
 import { existing, type Effects, type View } from './effects.js';
-import { isDirectory, isRegular, PERMISSION_BITS, S_ISGID, S_ISUID, typeOf } from './inodes.js';
+import { copyOf, isDirectory, isRegular, PERMISSION_BITS, S_ISGID, S_ISUID, typeOf } from './inodes.js';
 import { withXattr, xattrOf } from './xattrs.js';
 
 const GROUP_EXECUTE = 0o010;
@@ -21,15 +21,13 @@ export function withoutPrivileges(mode: number): number {
 
 export function setAttributes(view: View, change: SetAttributes, timeNs: bigint): Effects {
   const old = existing(view, change.ino);
-  const inode: Inode = {
-    ...old,
-    uid: change.uid ?? old.uid,
-    gid: change.gid ?? old.gid,
-    atimeNs: change.atimeNs ?? old.atimeNs,
-    mtimeNs: change.mtimeNs ?? old.mtimeNs,
-    ctimeNs: timeNs,
-    replication: change.replication ?? old.replication,
-  };
+  const inode = copyOf(old);
+  inode.uid = change.uid ?? old.uid;
+  inode.gid = change.gid ?? old.gid;
+  inode.atimeNs = change.atimeNs ?? old.atimeNs;
+  inode.mtimeNs = change.mtimeNs ?? old.mtimeNs;
+  inode.ctimeNs = timeNs;
+  inode.replication = change.replication ?? old.replication;
   if (change.mode !== undefined) {
     inode.mode = typeOf(old) | (change.mode & PERMISSION_BITS);
     const acl = xattrOf(old, ACCESS_ACL);
@@ -40,7 +38,8 @@ export function setAttributes(view: View, change: SetAttributes, timeNs: bigint)
 }
 
 export function setXattr(view: View, change: SetXattr, timeNs: bigint): Effects {
-  const inode = { ...existing(view, change.ino), ctimeNs: timeNs };
+  const inode = copyOf(existing(view, change.ino));
+  inode.ctimeNs = timeNs;
   const { name } = change;
   let { value } = change;
   const present = xattrOf(inode, name) !== undefined;
@@ -77,14 +76,11 @@ export function write(view: View, change: Write, timeNs: bigint): Effects {
   if (edits.some((extent) => extent.key !== 0 && endOf(extent) > size)) {
     throw new FsError('EINVAL', 'an extent lies past the end of the file');
   }
-  const inode = {
-    ...old,
-    size,
-    mtimeNs: change.mtimeNs ?? old.mtimeNs,
-    // Buffered writes are committed under the time of the last of them, which a chmod may have passed.
-    ctimeNs: timeNs > old.ctimeNs ? timeNs : old.ctimeNs,
-    dataVersion: change.dataVersion,
-    layoutVersion: change.dataVersion,
-  };
+  const inode = copyOf(old);
+  inode.size = size;
+  inode.mtimeNs = change.mtimeNs ?? old.mtimeNs;
+  // Buffered writes are committed under the time of the last of them, which a chmod may have passed.
+  if (timeNs > old.ctimeNs) inode.ctimeNs = timeNs;
+  inode.dataVersion = inode.layoutVersion = change.dataVersion;
   return changed(inode, edits);
 }

@@ -2,6 +2,7 @@
 
 import { constants } from 'node:fs';
 import { Inode, type Create } from '../../proto/generated/namespace.js';
+import type { ExtentMap } from '../extent-map.js';
 import { ACCESS_ACL, DEFAULT_ACL, inheritAcl } from './acl.js';
 import { xattrOf } from './xattrs.js';
 
@@ -13,9 +14,38 @@ export const PERMISSION_BITS = 0o7777;
 export const ROOT_INO = 1;
 
 /** A file with more extents than this does not hold them in its inode. */
-export const MAX_INLINE_EXTENTS = 16;
+const MAX_INLINE_EXTENTS = 16;
 
 const BLANK = Inode.create();
+
+/** A copy to change. Spreading a record this wide takes V8's slow path, and cost as much as the rest of a change. */
+export function copyOf(inode: Inode): Record<keyof Inode, unknown> & Inode {
+  return {
+    ino: inode.ino,
+    mode: inode.mode,
+    uid: inode.uid,
+    gid: inode.gid,
+    nlink: inode.nlink,
+    rdev: inode.rdev,
+    size: inode.size,
+    atimeNs: inode.atimeNs,
+    mtimeNs: inode.mtimeNs,
+    ctimeNs: inode.ctimeNs,
+    parent: inode.parent,
+    name: inode.name,
+    xattrs: inode.xattrs,
+    realm: inode.realm,
+    replication: inode.replication,
+    dataVersion: inode.dataVersion,
+    layoutVersion: inode.layoutVersion,
+    extents: inode.extents,
+    spilled: inode.spilled,
+    allocatedBytes: inode.allocatedBytes,
+    target: inode.target,
+    entryCount: inode.entryCount,
+    lastEntryNumber: inode.lastEntryNumber,
+  };
+}
 
 export function typeOf(inode: { mode: number }): number {
   return inode.mode & S_IFMT;
@@ -46,24 +76,20 @@ export function newStamp(): number {
 export function newInode(parent: Inode, create: Create, timeNs: bigint): Inode {
   const directory = isDirectory(create);
   const inheritsGroup = (parent.mode & S_ISGID) !== 0;
-  const inode: Inode = {
-    ...BLANK,
-    ino: create.ino,
-    mode: directory && inheritsGroup ? create.mode | S_ISGID : create.mode,
-    uid: create.uid,
-    gid: inheritsGroup ? parent.gid : create.gid,
-    nlink: directory ? 2 : 1,
-    rdev: create.rdev,
-    size: create.target.length,
-    atimeNs: timeNs,
-    mtimeNs: timeNs,
-    ctimeNs: timeNs,
-    parent: parent.ino,
-    name: create.name,
-    realm: parent.realm,
-    replication: parent.replication,
-    target: create.target,
-  };
+  const inode = copyOf(BLANK);
+  inode.ino = create.ino;
+  inode.mode = directory && inheritsGroup ? create.mode | S_ISGID : create.mode;
+  inode.uid = create.uid;
+  inode.gid = inheritsGroup ? parent.gid : create.gid;
+  inode.nlink = directory ? 2 : 1;
+  inode.rdev = create.rdev;
+  inode.target = create.target;
+  inode.size = create.target.length;
+  inode.atimeNs = inode.mtimeNs = inode.ctimeNs = timeNs;
+  inode.parent = parent.ino;
+  inode.name = create.name;
+  inode.realm = parent.realm;
+  inode.replication = parent.replication;
   if (typeOf(create) === S_IFLNK) return inode;
 
   const defaultAcl = xattrOf(parent, DEFAULT_ACL);
@@ -72,7 +98,17 @@ export function newInode(parent: Inode, create: Create, timeNs: bigint): Inode {
     return inode;
   }
   const { mode, acl } = inheritAcl(defaultAcl, inode.mode);
-  const xattrs = acl ? [{ name: ACCESS_ACL, value: acl }] : [];
-  if (directory) xattrs.push({ name: DEFAULT_ACL, value: defaultAcl });
-  return { ...inode, mode, xattrs };
+  inode.mode = mode;
+  inode.xattrs = acl ? [{ name: ACCESS_ACL, value: acl }] : [];
+  if (directory) inode.xattrs.push({ name: DEFAULT_ACL, value: defaultAcl });
+  return inode;
+}
+
+/** `inode` with the extents of `map`: in the record while they are few. */
+export function withExtents(inode: Inode, map: ExtentMap): Inode {
+  const copy = copyOf(inode);
+  copy.spilled = map.count > MAX_INLINE_EXTENTS;
+  copy.extents = copy.spilled ? [] : map.all();
+  copy.allocatedBytes = map.bytes;
+  return copy;
 }

@@ -4,7 +4,7 @@ import type { Create, Entry, Inode, Link, Put, Remove, Rename } from '../../prot
 import { FsError } from '../errors.js';
 import { MAX_NAME_BYTES } from '../names.js';
 import { existing, noEffects, type Effects, type View } from './effects.js';
-import { isDirectory, newInode, ROOT_INO, S_IFDIR, typeOf } from './inodes.js';
+import { copyOf, isDirectory, newInode, ROOT_INO, S_IFDIR, typeOf } from './inodes.js';
 import { checkXattrs } from './xattrs.js';
 
 const MAX_LINKS = 65_000;
@@ -46,7 +46,8 @@ class Draft {
   edit(ino: number): Inode {
     let inode = this.effects.inodes.find((edited) => edited.ino === ino);
     if (!inode) {
-      inode = { ...existing(this.view, ino), ctimeNs: this.timeNs };
+      inode = copyOf(existing(this.view, ino));
+      inode.ctimeNs = this.timeNs;
       this.effects.inodes.push(inode);
     }
     return inode;
@@ -127,7 +128,9 @@ export function put(view: View, { inode, replace, entryNumber }: Put, timeNs: bi
   const target = draft.find(inode.parent, inode.name);
   if (target && !replace) throw new FsError('EEXIST');
   const { realm } = draft.directory(inode.parent);
-  draft.effects.inodes.push({ ...inode, realm, nlink: 1, extents: [], spilled: false, allocatedBytes: 0 });
+  draft.effects.inodes.push(
+    Object.assign(copyOf(inode), { realm, nlink: 1, extents: [], spilled: false, allocatedBytes: 0 }),
+  );
   if (target) draft.unlink(target, false);
   draft.addEntry(inode.parent, inode.name, inode, target?.number ?? entryNumber);
   return { ...draft.effects, edits: inode.extents };

@@ -8,7 +8,7 @@ import { monotonicMs } from '../../core/clock.js';
 import { ExtentMap } from '../../core/extent-map.js';
 import { nameOf } from '../../core/names.js';
 import type { Effects } from '../../core/namespace/effects.js';
-import { domainOf, isDirectory, MAX_INLINE_EXTENTS } from '../../core/namespace/inodes.js';
+import { copyOf, domainOf, isDirectory, withExtents } from '../../core/namespace/inodes.js';
 import type { Facts, Page } from '../../proto/generated/filer.js';
 import type { Entry, Extent, Inode } from '../../proto/generated/namespace.js';
 import { Lease, type CachedInode } from './lease.js';
@@ -94,7 +94,8 @@ export class MetadataCache {
     if (!cached) return;
     const { inode, layout } = cached;
     if (!inode.spilled) {
-      cached.inode = { ...inode, extents: inode.extents.map((old) => (old.key === key ? { ...old, volume } : old)) };
+      cached.inode = copyOf(inode);
+      cached.inode.extents = inode.extents.map((old) => (old.key === key ? { ...old, volume } : old));
     } else if (layout) {
       for (const { offset, length } of extents.filter((extent) => extent.key === key)) {
         for (const old of layout.map.slice(offset, offset + length)) {
@@ -172,7 +173,6 @@ function editExtents(cached: CachedInode, edits: readonly Extent[]): void {
   const { inode } = cached;
   const map = inode.spilled && cached.layout ? cached.layout.map : new ExtentMap(inode.extents);
   for (const edit of edits) map.put(edit);
-  const spilled = map.count > MAX_INLINE_EXTENTS;
-  cached.layout = spilled ? { version: inode.layoutVersion, map } : undefined;
-  cached.inode = { ...inode, spilled, extents: spilled ? [] : map.all(), allocatedBytes: map.bytes };
+  cached.inode = withExtents(inode, map);
+  cached.layout = cached.inode.spilled ? { version: inode.layoutVersion, map } : undefined;
 }

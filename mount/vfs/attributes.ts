@@ -4,7 +4,7 @@ import { nowNs } from '../../core/clock.js';
 import { FsError } from '../../core/errors.js';
 import { bytesOf, nameOf, type Name } from '../../core/names.js';
 import { withoutPrivileges } from '../../core/namespace/inode-rules.js';
-import { isDirectory } from '../../core/namespace/inodes.js';
+import { copyOf, isDirectory } from '../../core/namespace/inodes.js';
 import { xattrOf } from '../../core/namespace/xattrs.js';
 import { KiB } from '../../core/units.js';
 import { SetAttributes, SetXattr, type Inode } from '../../proto/generated/namespace.js';
@@ -39,9 +39,10 @@ export class AttributeOperations {
   /** `directory` is the lease on the name that led here, if the kernel is to cache that too. */
   of({ inode, lease }: CachedInode, directory?: Lease): Attributes {
     const validMs = this.parts.kernel.allow(lease, directory);
-    if (isDirectory(inode))
-      return { stat: { ...inode, size: DIRECTORY_BYTES, allocatedBytes: DIRECTORY_BYTES }, validMs };
-    return { stat: this.parts.openFiles.get(inode.ino)?.writer.stat(inode) ?? inode, validMs };
+    if (!isDirectory(inode)) return { stat: this.parts.openFiles.get(inode.ino)?.writer.stat(inode) ?? inode, validMs };
+    const stat = copyOf(inode);
+    stat.size = stat.allocatedBytes = DIRECTORY_BYTES;
+    return { stat, validMs };
   }
 
   async get(ino: number): Promise<Attributes> {

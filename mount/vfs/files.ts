@@ -51,7 +51,7 @@ export class FileOperations {
       throw error;
     }
     pages.set(cached.inode.ino, 0);
-    return { ...directories.named(parent, name, cached), ...this.openHandle(cached, flags) };
+    return Object.assign(this.openHandle(cached, flags), directories.named(parent, name, cached));
   }
 
   async open(ino: number, flags: number): Promise<OpenedFile> {

@@ -3,7 +3,7 @@
 
 import { ExtentMap } from '../../core/extent-map.js';
 import type { Effects } from '../../core/namespace/effects.js';
-import { isDirectory } from '../../core/namespace/inodes.js';
+import { copyOf, isDirectory } from '../../core/namespace/inodes.js';
 import {
   SetAttributes,
   type Expectation,
@@ -95,7 +95,8 @@ class Folder {
     const { slot, timeNs, edits, entryNumber, replaced } = life;
     const map = new ExtentMap();
     for (const edit of edits) map.put(edit);
-    const inode = { ...life.inode, extents: map.all() };
+    const inode = copyOf(life.inode);
+    inode.extents = map.all();
     const value = { inode, replace: replaced !== undefined, expectedTarget: replaced, entryNumber };
     this.output[slot] = { timeNs, change: { $case: 'put', value } };
   }

@@ -9,7 +9,7 @@ import { FsError } from '../../core/errors.js';
 import { MAX_FILE_BYTES } from '../../core/extent-map.js';
 import { Mutex } from '../../core/mutex.js';
 import { editsOf } from '../../core/namespace/inode-rules.js';
-import { newStamp } from '../../core/namespace/inodes.js';
+import { copyOf, newStamp } from '../../core/namespace/inodes.js';
 import { Write, type Extent, type Inode, type Mutation } from '../../proto/generated/namespace.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
 import type { PageVersions } from '../cache/page-versions.js';
@@ -54,7 +54,7 @@ export class FileWriter {
     const size = Math.max(inode.size, start + dirty.end);
     const allocatedBytes = Math.min(size, inode.allocatedBytes + dirty.bytes);
     const ctimeNs = dirty.lastWriteNs > inode.ctimeNs ? dirty.lastWriteNs : inode.ctimeNs;
-    return { ...inode, size, allocatedBytes, mtimeNs: dirty.lastWriteNs, ctimeNs };
+    return Object.assign(copyOf(inode), { size, allocatedBytes, mtimeNs: dirty.lastWriteNs, ctimeNs });
   }
 
   /** With no offset, appends. One append is never split between two commits. */

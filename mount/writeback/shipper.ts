@@ -8,6 +8,7 @@ import type { KeyAllocator } from '../../client/metadata/key-allocator.js';
 import { FsError, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { Mutex } from '../../core/mutex.js';
+import { copyOf } from '../../core/namespace/inodes.js';
 import { MiB } from '../../core/units.js';
 import type { Extent, Mutation } from '../../proto/generated/namespace.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
@@ -220,6 +221,7 @@ function withVolumes(mutation: Mutation, volumes: ReadonlyMap<number, number>): 
     return { timeNs, change: { ...change, value: { ...change.value, extents: place(change.value.extents) } } };
   }
   if (change?.$case !== 'put' || !change.value.inode) return mutation;
-  const inode = { ...change.value.inode, extents: place(change.value.inode.extents) };
+  const inode = copyOf(change.value.inode);
+  inode.extents = place(inode.extents);
   return { timeNs, change: { ...change, value: { ...change.value, inode } } };
 }

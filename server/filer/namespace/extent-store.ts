@@ -2,7 +2,7 @@
 
 import { LRUCache } from 'lru-cache';
 import { ExtentMap, type ExtentObserver } from '../../../core/extent-map.js';
-import { MAX_INLINE_EXTENTS } from '../../../core/namespace/inodes.js';
+import { withExtents } from '../../../core/namespace/inodes.js';
 import { KiB, MiB } from '../../../core/units.js';
 import type { Extent, Inode } from '../../../proto/generated/namespace.js';
 import { EXTENTS, FRAGMENTED, numberKey } from '../storage/tables.js';
@@ -53,13 +53,13 @@ export class ExtentStore {
     const observer = old.spilled ? both(this.ledger, records) : this.ledger;
     for (const edit of edits) map.put(edit, observer);
 
-    const spilled = map.count > MAX_INLINE_EXTENTS;
+    const edited = withExtents(next, map);
+    const { spilled, extents } = edited;
     if (spilled !== old.spilled) for (const extent of map.all()) records[spilled ? 'added' : 'removed'](extent);
-    const extents = spilled ? [] : map.all();
     if (spilled) this.cache.set(ino, { layoutVersion, map });
     const fragmented = map.count >= FRAGMENTATION.count && map.bytes / map.count < FRAGMENTATION.meanBytes;
     if (fragmented || extents.some(isWasteful)) await this.queueForCompaction(ino);
-    return { ...next, extents, spilled, allocatedBytes: map.bytes };
+    return edited;
   }
 
   private recordsOf(ino: number): ExtentObserver {

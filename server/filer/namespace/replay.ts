@@ -81,7 +81,7 @@ export class Replay {
   private async put(put: Put): Promise<void> {
     if (!put.inode) throw new FsError('EINVAL', 'a put names no inode');
     const place = await this.placeFor(put.inode, put.inode.ino, put.expectedTarget);
-    const inode = { ...put.inode, parent: place.parent, name: place.name };
+    const inode = place === put.inode ? put.inode : { ...put.inode, ...place };
     await this.run({ $case: 'put', value: { ...put, inode, entryNumber: this.entryNumber(place, put) } });
   }
 

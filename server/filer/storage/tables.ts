@@ -1,6 +1,5 @@
 // Every record that the filer stores, and its key. docs/formats.md describes them.
 
-import type { BinaryWriter } from '@bufbuild/protobuf/wire';
 import type { Name } from '../../../core/names.js';
 import {
   BlobRecord,
@@ -18,7 +17,7 @@ export const FORMAT_VERSION = 1;
 export interface Table<T> {
   /** The first byte of its keys. */
   readonly prefix: string;
-  readonly codec: { encode(record: T, writer?: BinaryWriter): BinaryWriter; decode(bytes: Uint8Array): T };
+  readonly codec: { encode(record: T): { finish(): Buffer }; decode(bytes: Uint8Array): T };
   /** Whether its records are read one at a time, and so are worth keeping in memory. */
   readonly cached: boolean;
 }
@@ -59,9 +58,10 @@ export const END = '\x80';
 export function numberKey(value: number): string {
   const high = Math.floor(value / 2 ** 28);
   const low = value % 2 ** 28;
+  // prettier-ignore
   return String.fromCharCode(
-    ...[high >> 21, (high >> 14) & 127, (high >> 7) & 127, high & 127],
-    ...[low >> 21, (low >> 14) & 127, (low >> 7) & 127, low & 127],
+    high >> 21, (high >> 14) & 127, (high >> 7) & 127, high & 127,
+    low >> 21, (low >> 14) & 127, (low >> 7) & 127, low & 127,
   );
 }
 
