@@ -57,6 +57,14 @@ export function host(): Option {
   return new Option('--host <address>', 'the address to listen on').default(DEFAULT_HOST);
 }
 
+/** It has no parser, because commander would print a value that one refuses, password and all. */
+export function store(): Option {
+  return new Option(
+    '--store <url>',
+    'keep the state in PostgreSQL, where standbys share it: postgres://USER@HOST/DB',
+  ).env('SFS_STORE');
+}
+
 export function volumeSize(): Option {
   return size('--volume-size', 'a volume file takes no more blobs past this size', '1GiB', sizeBetween(MiB, 16 * GiB));
 }

@@ -18,6 +18,7 @@ export interface AllRolesOptions {
   /** A role with no port takes its usual one, or a free one if that is taken. */
   readonly ports: Partial<Record<Role, number>>;
   readonly secret: string;
+  readonly storeUrl?: string;
   readonly volumeSizeBytes: number;
   readonly maxBytes?: number;
   readonly log: Logger;
@@ -29,7 +30,7 @@ export interface RunningRoles {
 }
 
 export async function startAllRoles(options: AllRolesOptions): Promise<RunningRoles> {
-  const { host, secret, volumeSizeBytes, maxBytes } = options;
+  const { host, secret, storeUrl, volumeSizeBytes, maxBytes } = options;
   const running: RunningServer[] = [];
 
   async function stop(): Promise<void> {
@@ -50,12 +51,12 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
   }
 
   try {
-    const master = await start('master', (own) => startMaster({ ...own, host, secret, volumeSizeBytes }));
+    const master = await start('master', (own) => startMaster({ ...own, host, secret, storeUrl, volumeSizeBytes }));
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
       startVolumeServer({ ...own, ...member, dataDirs: [dataDir], maxBytes }),
     );
-    const filer = await start('filer', (own) => startFiler({ ...own, ...member }));
+    const filer = await start('filer', (own) => startFiler({ ...own, ...member, storeUrl }));
     return { addresses: { master, volume, filer }, stop };
   } catch (error) {
     await stop();

@@ -8,6 +8,7 @@ import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
 
 interface Flags extends option.ServerFlags {
+  readonly store?: string;
   readonly port: number;
   readonly master: string[];
 }
@@ -20,6 +21,7 @@ export function define(command: Command): void {
     .addOption(option.addresses('master').makeOptionMandatory())
     .addOption(option.host())
     .addOption(option.port('--port', 'filer'))
+    .addOption(option.store())
     .addOption(option.secretFile())
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.JOINING_SECRET_HELP}`)
@@ -36,6 +38,7 @@ async function run(flags: Flags): Promise<void> {
     port,
     masters: flags.master,
     secret: secret.value,
+    storeUrl: flags.store,
     log,
   });
   noteLocalServer(host, filer.address, { secretFile: secret.file }, log);

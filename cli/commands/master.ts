@@ -9,6 +9,7 @@ import * as option from '../options.js';
 import { foundingSecret } from '../secret.js';
 
 interface Flags extends option.ServerFlags {
+  readonly store?: string;
   readonly port: number;
   readonly volumeSize: number;
 }
@@ -21,6 +22,7 @@ export function define(command: Command): void {
     .addOption(option.host())
     .addOption(option.port('--port', 'master'))
     .addOption(option.volumeSize())
+    .addOption(option.store())
     .addOption(option.secretFile())
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.FOUNDING_SECRET_HELP}`)
@@ -38,6 +40,7 @@ async function run(flags: Flags): Promise<void> {
     host,
     port,
     secret: secret.value,
+    storeUrl: flags.store,
     volumeSizeBytes: flags.volumeSize,
     log,
   });

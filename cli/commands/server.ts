@@ -13,6 +13,7 @@ import * as option from '../options.js';
 import { foundingSecret } from '../secret.js';
 
 interface Flags extends option.ServerFlags {
+  readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
   readonly filerPort: number;
@@ -34,6 +35,7 @@ export function define(command: Command): void {
     .addOption(option.port('--filer-port', 'filer'))
     .addOption(option.volumeSize())
     .addOption(option.maxSize())
+    .addOption(option.store())
     .addOption(option.secretFile())
     .addOption(option.logLevel())
     .addOption(new Option('--embedded', 'run for as long as mounts hold this server').hideHelp())
@@ -58,6 +60,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     host,
     ports: { master: port('masterPort'), volume: port('volumePort'), filer: port('filerPort') },
     secret: secret.value,
+    storeUrl: embedded ? undefined : flags.store,
     volumeSizeBytes: flags.volumeSize,
     maxBytes: flags.maxSize,
     log,

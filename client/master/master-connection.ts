@@ -1,5 +1,6 @@
 import type { ClientUnaryCall } from '@grpc/grpc-js';
 import { MasterClient, type MasterService } from '../../proto/generated/master.js';
+import { ActiveServer, type Located } from '../rpc/active-server.js';
 import { callUnary, createRpcClient, RefusedError, UnavailableError, type UnaryMethod } from '../rpc/rpc-client.js';
 
 type Method = keyof MasterService;
@@ -8,37 +9,46 @@ type ResponseOf<M extends Method> = ReturnType<MasterService[M]['responseDeseria
 
 const CALL_TIMEOUT_MS = 10_000;
 
-/** Calls whichever of the masters answers, starting with the one that answered last. */
+/** Calls the active master, and follows a takeover in the middle of a call. */
 export class MasterConnection {
   /** The address of the master that answered last. */
   current: string | undefined;
+  private readonly active: ActiveServer;
   private readonly clients = new Map<string, MasterClient>();
   private readonly calls = new Set<ClientUnaryCall>();
   private isClosed = false;
 
   constructor(
-    private readonly masters: () => readonly string[],
+    masters: () => readonly string[],
     private readonly secret: string,
     private readonly timeoutMs = CALL_TIMEOUT_MS,
-  ) {}
+  ) {
+    this.active = new ActiveServer('master', masters, secret);
+  }
 
-  /** Tries each master once. Rejects with UnavailableError when none gives a verdict. */
+  /** Tries no master twice in one term. Rejects with UnavailableError when none gives a verdict. */
   async call<M extends Method>(method: M, request: RequestOf<M>, timeoutMs = this.timeoutMs): Promise<ResponseOf<M>> {
-    const addresses = this.masters().toSorted((a, b) => Number(b === this.current) - Number(a === this.current));
-    const failures: string[] = [];
     const startMs = performance.now();
-    for (const address of addresses) {
+    const failures: string[] = [];
+    for (let tried: Located | undefined; !this.isClosed;) {
+      let located: Located | undefined;
       try {
-        const response = await this.callAt(address, method, request, timeoutMs);
-        this.current = address;
+        located = await this.active.locate();
+        if (located.address === tried?.address && located.epoch === tried.epoch) break;
+        const response = await this.callAt((tried = located), method, request, timeoutMs);
+        this.current = located.address;
         return response;
       } catch (error) {
-        if (error instanceof RefusedError) throw new RefusedError(`the master at ${address} refuses: ${error.message}`);
+        const master = located ? `the master at ${located.address}` : 'a master';
+        if (error instanceof RefusedError) throw new RefusedError(`${master} refuses: ${error.message}`);
         if (!(error instanceof UnavailableError)) throw error;
-        failures.push(`master ${address}: ${error.message}`);
+        failures.push(located ? `master ${located.address}: ${error.message}` : error.message);
+        if (!located) break;
+        this.active.failed(located, error);
       }
     }
-    throw new UnavailableError(failures.join('; ') || 'no master is known', { silentMs: performance.now() - startMs });
+    const silentMs = performance.now() - startMs;
+    throw new UnavailableError(failures.join('; ') || 'the connection is closed', { silentMs });
   }
 
   /** Ends the calls in flight too. */
@@ -48,21 +58,30 @@ export class MasterConnection {
     for (const client of this.clients.values()) client.close();
   }
 
-  private callAt<M extends Method>(
-    address: string,
+  private async callAt<M extends Method>(
+    located: Located,
     method: M,
     request: RequestOf<M>,
     timeoutMs: number,
   ): Promise<ResponseOf<M>> {
     if (this.isClosed) throw new UnavailableError('the connection is closed');
-    const client = this.clients.get(address) ?? createRpcClient(MasterClient, address, this.secret);
-    this.clients.set(address, client);
+    const client = this.clients.get(located.address) ?? createRpcClient(MasterClient, located.address, this.secret);
+    this.clients.set(located.address, client);
     const invoke = client[method].bind(client) as unknown as UnaryMethod<RequestOf<M>, ResponseOf<M>>;
     let call: ClientUnaryCall;
     const start: typeof invoke = (...args) => {
       this.calls.add((call = invoke(...args)));
       return call;
     };
-    return callUnary(start, request, timeoutMs).finally(() => this.calls.delete(call));
+    const sentMs = performance.now();
+    const stopWatching = this.active.watch(
+      located,
+      () => sentMs,
+      () => call.cancel(),
+    );
+    return callUnary(start, request, timeoutMs).finally(() => {
+      stopWatching();
+      this.calls.delete(call);
+    });
   }
 }

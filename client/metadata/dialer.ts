@@ -1,4 +1,7 @@
+import { monotonicMs } from '../../core/clock.js';
+import { toError } from '../../core/errors.js';
 import { FilerClient, type Request, type ServerBatch, type ServerMessage } from '../../proto/generated/filer.js';
+import { ActiveServer, type Located } from '../rpc/active-server.js';
 import { createRpcClient, fromRpcError, UnavailableError } from '../rpc/rpc-client.js';
 
 export interface StreamEvents {
@@ -15,26 +18,54 @@ export interface FilerStream {
 
 export type Dialer = (events: StreamEvents) => FilerStream;
 
-/** Each call opens a stream over a new connection, to the next of the addresses. */
+/** Each call opens a stream over a new connection to the active filer. The stream ends when another takes over. */
 export function grpcDialer(filers: readonly string[], secret: string): Dialer {
-  let attempts = 0;
+  const active = new ActiveServer('filer', () => filers, secret);
   return (events) => {
-    const client = createRpcClient(FilerClient, filers[attempts++ % filers.length] ?? '', secret);
-    const call = client.session();
+    const early: Request[][] = [];
+    let stream: FilerStream | undefined;
     let open = true;
-    function close(): void {
-      open = false;
-      call.cancel();
-      client.close();
-    }
-    function end(reason: Error): void {
-      if (!open) return;
-      close();
-      events.ended(reason);
-    }
-    call.on('data', ({ messages }: ServerBatch) => open && events.received(messages));
-    call.on('error', (error) => end(fromRpcError(error)));
-    call.on('end', () => end(new UnavailableError('the filer ended the stream')));
-    return { send: (requests) => void call.write({ requests }), close };
+    active.locate().then(
+      (located) => {
+        if (!open) return;
+        stream = openStream(active, located, secret, events);
+        for (const requests of early.splice(0)) stream.send(requests);
+      },
+      (error: unknown) => open && events.ended(toError(error)),
+    );
+    return {
+      send: (requests) => (stream ? stream.send(requests) : void early.push(requests)),
+      close() {
+        open = false;
+        stream?.close();
+      },
+    };
   };
+}
+
+function openStream(active: ActiveServer, located: Located, secret: string, events: StreamEvents): FilerStream {
+  const client = createRpcClient(FilerClient, located.address, secret);
+  const call = client.session();
+  let heardMs = monotonicMs();
+  let open = true;
+  const stopWatching = active.watch(located, () => heardMs, end);
+  function close(reason?: Error): void {
+    open = false;
+    stopWatching();
+    active.failed(located, reason);
+    call.cancel();
+    client.close();
+  }
+  function end(reason: Error): void {
+    if (!open) return;
+    close(reason);
+    events.ended(reason);
+  }
+  call.on('data', ({ messages }: ServerBatch) => {
+    heardMs = monotonicMs();
+    if (open) events.received(messages);
+  });
+  call.on('error', (error) => end(fromRpcError(error)));
+  call.on('end', () => end(new UnavailableError('the filer ended the stream')));
+  return { send: (requests) => void call.write({ requests }), close };
 }

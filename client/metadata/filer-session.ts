@@ -7,7 +7,6 @@ import { monotonicMs, sleep } from '../../core/clock.js';
 import { FsError, messageOf, OperatorError, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Hello, Reply, Request, ServerMessage, Welcome } from '../../proto/generated/filer.js';
-import { RefusedError } from '../rpc/rpc-client.js';
 import type { Dialer } from './dialer.js';
 import { errorOf, FilerLink, LinkLostError } from './filer-link.js';
 import { PROTOCOL_VERSION, resultOf, type RequestBody } from './protocol.js';
@@ -198,7 +197,7 @@ export class FilerSession {
 
   private checkWorthRetrying(error: unknown, deadlineMs: number): void {
     const { filerName } = this.options;
-    if (error instanceof FsError || toError(error).cause instanceof RefusedError) {
+    if (error instanceof FsError || toError(error).cause instanceof OperatorError) {
       throw new OperatorError(`the filer at ${filerName} refuses this client: ${messageOf(error)}`, { cause: error });
     }
     if (monotonicMs() > deadlineMs) {

@@ -22,6 +22,7 @@ export const MAX_MESSAGE_BYTES = 64 * MiB;
 /** The trailer that carries the code of an {@link FsError}, or {@link OPERATOR_ERROR}, across a call. */
 export const ERROR_TRAILER = 'sfs-error';
 export const OPERATOR_ERROR = 'operator';
+export const STANDBY_ERROR = 'standby';
 
 /** What both ends of a connection agree on. A peer that is silent for 15 s is taken for dead. */
 export const CHANNEL_OPTIONS = {
@@ -92,6 +93,9 @@ export class UnavailableError extends Error {
   }
 }
 
+/** The server is a standby, or has stopped being the active one. */
+export class StandbyError extends UnavailableError {}
+
 /** The server does not accept this client's token. */
 export class RefusedError extends OperatorError {}
 
@@ -104,6 +108,7 @@ export function fromRpcError(thrown: unknown): Error {
   const kind = String(error.metadata?.get(ERROR_TRAILER)[0]);
   if (isErrorCode(kind)) return new FsError(kind, error.details);
   if (kind === OPERATOR_ERROR) return new OperatorError(error.details);
+  if (kind === STANDBY_ERROR) return new StandbyError(error.details);
   if (error.code === status.UNAUTHENTICATED) return new RefusedError(error.details);
   return UNAVAILABLE_STATUSES.includes(error.code) ? new UnavailableError(error.details, { cause: error }) : error;
 }

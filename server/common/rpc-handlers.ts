@@ -8,7 +8,13 @@ import {
   type ServerUnaryCall,
   type StatusObject,
 } from '@grpc/grpc-js';
-import { ERROR_TRAILER, OPERATOR_ERROR, UnavailableError } from '../../client/rpc/rpc-client.js';
+import {
+  ERROR_TRAILER,
+  OPERATOR_ERROR,
+  STANDBY_ERROR,
+  StandbyError,
+  UnavailableError,
+} from '../../client/rpc/rpc-client.js';
 import { checkToken, describeRefusal } from '../../client/rpc/token.js';
 import { FsError, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
@@ -21,6 +27,7 @@ export function toRpcStatus(thrown: unknown): StatusObject {
     metadata.set(ERROR_TRAILER, thrown instanceof FsError ? thrown.code : OPERATOR_ERROR);
     return { code: status.FAILED_PRECONDITION, details, metadata };
   }
+  if (thrown instanceof StandbyError) metadata.set(ERROR_TRAILER, STANDBY_ERROR);
   return { code: thrown instanceof UnavailableError ? status.UNAVAILABLE : status.UNKNOWN, details, metadata };
 }
 

@@ -10,18 +10,20 @@ const MAGIC = 'SFSMASTR';
 const VERSION = 1;
 const HEADER_BYTES = 16;
 
+export const CATALOG_NAME = 'catalog';
+
 export function catalogFile(directory: string): CatalogStore {
-  const path = join(directory, 'catalog');
+  const path = join(directory, CATALOG_NAME);
   return {
     async load() {
       const bytes = await readFileIfPresent(path);
-      return bytes && decode(bytes, path);
+      return bytes && decodeCatalog(bytes, path);
     },
-    save: (record) => writeFileDurably(path, encode(record)),
+    save: (record) => writeFileDurably(path, encodeCatalog(record)),
   };
 }
 
-function encode(record: MasterRecord): Buffer {
+export function encodeCatalog(record: MasterRecord): Buffer {
   const body = MasterRecord.encode(record).finish();
   const header = Buffer.alloc(HEADER_BYTES);
   header.write(MAGIC, 'latin1');
@@ -30,7 +32,7 @@ function encode(record: MasterRecord): Buffer {
   return Buffer.concat([header, body]);
 }
 
-function decode(bytes: Buffer, path: string): MasterRecord {
+export function decodeCatalog(bytes: Buffer, path: string): MasterRecord {
   const damaged = new OperatorError(`${path} is damaged: restore it from a backup`);
   if (bytes.length <= HEADER_BYTES || bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) throw damaged;
   const version = bytes.readUInt32LE(8);

@@ -4,10 +4,11 @@ import { openDataDirectory } from '../../core/data-directory.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { GiB, MiB } from '../../core/units.js';
-import { MasterService, type ClusterStatus } from '../../proto/generated/master.js';
-import { addGauge, startRoleServer, type RunningServer } from '../common/role-server.js';
-import { catalogFile } from './catalog-file.js';
-import { Catalog } from './catalog.js';
+import { ClusterStatus, MasterService } from '../../proto/generated/master.js';
+import { LedServer, type Activity } from '../common/leadership/led-server.js';
+import { addGauge, type RunningServer } from '../common/role-server.js';
+import { openCatalogStore, prepareStandby } from './catalog-stores.js';
+import { Catalog, type CatalogStore } from './catalog.js';
 import { statusOf } from './cluster-status.js';
 import { masterService } from './master-service.js';
 import { Topology } from './topology.js';
@@ -21,34 +22,56 @@ export interface MasterOptions {
   readonly host: string;
   readonly port: number;
   readonly secret: string;
+  /** A PostgreSQL URL, shared with standbys. Without one, the catalog is in `dataDir`. */
+  readonly storeUrl?: string;
   /** For new volumes. */
   readonly volumeSizeBytes?: number;
   readonly log: Logger;
 }
 
 export async function startMaster(options: MasterOptions): Promise<RunningServer> {
-  const { host, port, secret, log, volumeSizeBytes = VOLUME_SIZE.defaultBytes } = options;
+  const { volumeSizeBytes = VOLUME_SIZE.defaultBytes } = options;
   if (!(volumeSizeBytes >= VOLUME_SIZE.minBytes && volumeSizeBytes <= VOLUME_SIZE.maxBytes)) {
     throw new OperatorError(`the volume size must be from 1MiB to 16GiB, not ${volumeSizeBytes} bytes`);
   }
   const directory = await openDataDirectory(options.dataDir, FORMAT);
   try {
-    const catalog = await Catalog.open(catalogFile(directory.path));
-    const topology = new Topology(catalog, secret, log);
-    const metrics = metricsOf(() => statusOf(topology, volumeSizeBytes));
-    const services = [{ definition: MasterService, implementation: masterService(topology, volumeSizeBytes, log) }];
-    const server = await startRoleServer({ role: 'master', host, port, secret, log, services, metrics });
-    async function stop(): Promise<void> {
-      await server.stop();
-      topology.close();
-      await catalog.close();
-      directory.release();
-    }
-    return { address: server.address, stop };
+    const metrics = metricsOf(() => server.active?.status() ?? ClusterStatus.create());
+    const server: LedServer<ActiveMaster> = new LedServer({
+      ...options,
+      role: 'master',
+      definition: MasterService,
+      metrics,
+      activate: async (term) => activate(await openCatalogStore(directory.path, term), { ...options, volumeSizeBytes }),
+    });
+    await server.start(() => prepareStandby(directory.path));
+    return { address: server.address, stop: () => server.stop().finally(() => directory.release()) };
   } catch (error) {
     directory.release();
     throw error;
   }
+}
+
+interface ActiveMaster extends Activity {
+  status(): ClusterStatus;
+}
+
+/** All that the master holds for one term. Whatever works in the background must stop in `close`. */
+async function activate(
+  store: CatalogStore,
+  options: MasterOptions & { volumeSizeBytes: number },
+): Promise<ActiveMaster> {
+  const { secret, log, volumeSizeBytes } = options;
+  const catalog = await Catalog.open(store);
+  const topology = new Topology(catalog, secret, log);
+  return {
+    service: masterService(topology, volumeSizeBytes, log),
+    status: () => statusOf(topology, volumeSizeBytes),
+    close() {
+      topology.close();
+      return catalog.close();
+    },
+  };
 }
 
 function metricsOf(status: () => ClusterStatus): Registry {

@@ -1,7 +1,9 @@
 import { Level } from 'level';
 import { messageOf, OperatorError, toError } from '../../../core/errors.js';
 import { MiB } from '../../../core/units.js';
-import type { Batch, Key, KeyRange, KeyValueStore } from './store.js';
+import type { Batch, Key, KeyRange, KeyValueStore, Row } from './store.js';
+
+const SNAPSHOT_PAGE_ROWS = 1024;
 
 /** LevelDB in a local directory. Keys go in as UTF-8, which keeps their order and spares a copy of each. */
 export class LevelStore implements KeyValueStore {
@@ -30,8 +32,21 @@ export class LevelStore implements KeyValueStore {
     return this.db.getSync(key);
   }
 
-  range({ from, to, limit }: KeyRange): Promise<[Key, Uint8Array][]> {
+  getMany(keys: Key[]): Promise<(Uint8Array | undefined)[]> {
+    return this.db.getMany(keys);
+  }
+
+  range({ from, to, limit }: KeyRange): Promise<Row[]> {
     return this.db.iterator({ gte: from, lt: to, limit, highWaterMarkBytes: MiB }).all();
+  }
+
+  async *snapshot(): AsyncGenerator<Row[]> {
+    const iterator = this.db.iterator({ highWaterMarkBytes: MiB });
+    try {
+      for (let rows; (rows = await iterator.nextv(SNAPSHOT_PAGE_ROWS)).length > 0;) yield rows;
+    } finally {
+      await iterator.close();
+    }
   }
 
   write(batch: Batch): Promise<void> {

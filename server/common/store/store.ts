@@ -8,6 +8,8 @@ export interface KeyRange {
   readonly limit: number;
 }
 
+export type Row = [Key, Uint8Array];
+
 /** A value of undefined deletes the key. */
 export type Batch = readonly (readonly [Key, Uint8Array | undefined])[];
 
@@ -16,7 +18,10 @@ export interface KeyValueStore {
   get(key: Key): Promise<Uint8Array | undefined>;
   /** Offered by a store that can answer without waiting. */
   getSync?(key: Key): Uint8Array | undefined;
-  range(range: KeyRange): Promise<[Key, Uint8Array][]>;
+  getMany(keys: Key[]): Promise<(Uint8Array | undefined)[]>;
+  range(range: KeyRange): Promise<Row[]>;
+  /** Every row as it was at one moment, in order, a page at a time. */
+  snapshot(): AsyncGenerator<Row[]>;
   /** Atomic, and on disk when it resolves. */
   write(batch: Batch): Promise<void>;
   close(): Promise<void>;

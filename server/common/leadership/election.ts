@@ -1,0 +1,43 @@
+// Watches the seat, and takes it when it is free or its holder has been silent for a whole term.
+
+import { monotonicMs } from '../../../core/clock.js';
+import type { Occupancy, Seat } from './seat.js';
+import { Stopwatch, Term, TERM_MS } from './term.js';
+
+export class Election {
+  /** The other server that holds the seat. It is `alive` once it has been seen to renew its term. */
+  rival: { readonly address: string; readonly alive: boolean } | undefined;
+  private last: { readonly seen: Occupancy; readonly sinceMs: number } | undefined;
+
+  constructor(
+    private readonly seat: Seat,
+    private readonly address: string,
+  ) {}
+
+  /** One look at the seat. Only while this server holds no term. */
+  async attempt(): Promise<Term | undefined> {
+    try {
+      const seen = await this.seat.read();
+      if (!this.isOpen(seen)) return undefined;
+      const sinceRenewal = new Stopwatch();
+      if (!(await this.seat.take(seen, this.address))) return undefined;
+      this.last = this.rival = undefined;
+      return new Term(seen.epoch + 1, { seat: this.seat, sinceRenewal });
+    } catch (error) {
+      // The holder could not renew either, so it gets a whole term once the database is back.
+      this.last = undefined;
+      throw error;
+    }
+  }
+
+  private isOpen(seen: Occupancy): boolean {
+    if (seen.holder === '' || seen.holder === this.seat.candidate) return true;
+    const { last } = this;
+    if (last?.seen.epoch === seen.epoch && last.seen.renewals === seen.renewals) {
+      return monotonicMs() - last.sinceMs > TERM_MS;
+    }
+    this.rival = { address: seen.address, alive: last !== undefined };
+    this.last = { seen, sinceMs: monotonicMs() };
+    return false;
+  }
+}

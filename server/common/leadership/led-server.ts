@@ -1,0 +1,189 @@
+// A master or a filer: it serves for one term after another, and stands by between them. All that a role keeps in
+// memory is built from the store at the start of a term, and dropped at its end.
+
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { ServiceDefinition, UntypedServiceImplementation } from '@grpc/grpc-js';
+import type { Registry } from 'prom-client';
+import { askStanding } from '../../../client/rpc/active-server.js';
+import { formatAddress, parseAddress } from '../../../client/rpc/address.js';
+import { RefusedError, UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { atMost } from '../../../core/clock.js';
+import { OperatorError } from '../../../core/errors.js';
+import { LeadershipService, type Standing } from '../../../proto/generated/leadership.js';
+import { addGauge, startRoleServer, type RoleServerOptions, type RunningServer } from '../role-server.js';
+import { unary } from '../rpc-handlers.js';
+import { causeOf } from '../store/database.js';
+import type { LedRole } from '../store/postgres-store.js';
+import { Election } from './election.js';
+import { gate } from './gate.js';
+import { Seat } from './seat.js';
+import { Term, TERM_MS } from './term.js';
+
+const POLL_MS = 100;
+const RELEASE_WAIT_MS = 1000;
+/** How long a start waits to learn whether this server is active or a standby. */
+const START_TIMEOUT_MS = 5 * TERM_MS;
+
+/** A role's state for one term. */
+export interface Activity {
+  readonly service: UntypedServiceImplementation;
+  close(): Promise<void>;
+}
+
+export interface LedServerOptions<A extends Activity> extends Omit<RoleServerOptions, 'services'> {
+  readonly role: LedRole;
+  /** A PostgreSQL URL. Without one this server is on its own, and always active. */
+  readonly storeUrl?: string;
+  readonly definition: ServiceDefinition;
+  readonly metrics: Registry;
+  readonly activate: (term: Term) => Promise<A>;
+}
+
+export class LedServer<A extends Activity> implements RunningServer {
+  private server: RunningServer | undefined;
+  private election: Election | undefined;
+  private storeId: string = randomUUID();
+  private term: Term | undefined;
+  private activity: A | undefined;
+  private running: Promise<void> | undefined;
+  private readonly seat: Seat | undefined;
+  private readonly stopping = new AbortController();
+
+  constructor(private readonly options: LedServerOptions<A>) {
+    this.seat = options.storeUrl === undefined ? undefined : new Seat(options.storeUrl, options.role);
+    const isActive = (): number => Number(this.active !== undefined);
+    addGauge(options.metrics, `sfs_${options.role}_active`, '1 on the active server, 0 on a standby', isActive);
+  }
+
+  get address(): string {
+    return this.server?.address ?? '';
+  }
+
+  /** Undefined on a standby. */
+  get active(): A | undefined {
+    return this.term?.holds() ? this.activity : undefined;
+  }
+
+  /** Resolves once this server is active, or has seen that another is and `beforeStandingBy` has not refused. */
+  async start(beforeStandingBy?: () => Promise<void>): Promise<void> {
+    try {
+      if (this.seat) this.storeId = (await this.seat.prepare()).storeId;
+      this.server = await startRoleServer({ ...this.options, services: this.services() });
+      if (!this.seat) return await this.begin(new Term());
+      this.election = new Election(this.seat, await advertised(this.address, this.seat));
+      await this.join(this.election, this.seat);
+      if (!this.term) await beforeStandingBy?.();
+      this.running = this.run(this.election, this.seat);
+    } catch (error) {
+      await this.stop();
+      throw error;
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    this.term?.end('the server is stopping');
+    await atMost(RELEASE_WAIT_MS, Promise.resolve(this.running));
+    await this.drop();
+    await this.release();
+    this.seat?.close();
+    await this.server?.stop();
+  }
+
+  private services(): RoleServerOptions['services'] {
+    const { definition, role, log } = this.options;
+    const served = gate(definition, role, () => {
+      const { active, term } = this;
+      return active && term && { term, service: active.service };
+    });
+    return [
+      { definition, implementation: served },
+      { definition: LeadershipService, implementation: { locate: unary(log, () => this.standing()) } },
+    ];
+  }
+
+  private standing(): Standing {
+    const { storeId, active, term, election } = this;
+    return { storeId, active: !!active, epoch: term?.epoch ?? 0, activeAddress: election?.rival?.address ?? '' };
+  }
+
+  private async join(election: Election, seat: Seat): Promise<void> {
+    for (const deadlineMs = performance.now() + START_TIMEOUT_MS; !election.rival?.alive; await sleep(POLL_MS)) {
+      try {
+        const term = await election.attempt();
+        if (term) return await this.begin(term);
+      } catch (error) {
+        await this.drop();
+        if (error instanceof OperatorError) throw error;
+        if (performance.now() > deadlineMs) throw new OperatorError(`cannot use ${seat.name}: ${causeOf(error)}`);
+      }
+    }
+    const { role, secret, log } = this.options;
+    const { address } = election.rival;
+    await askStanding(address, secret).catch((error: unknown) => {
+      if (error instanceof RefusedError) throw new RefusedError(`the ${role} at ${address} refuses: ${error.message}`);
+    });
+    log.info(`standing by for the active ${role} at ${address}`);
+  }
+
+  private async run(election: Election, seat: Seat): Promise<void> {
+    const { role, log } = this.options;
+    const { signal } = this.stopping;
+    for (let trouble = ''; !signal.aborted; await sleep(POLL_MS, undefined, { signal }).catch(() => {})) {
+      try {
+        const reason = await this.term?.ended;
+        if (reason && !signal.aborted) log.warn(`no longer the active ${role}: ${reason}`);
+        await this.drop();
+        const term = signal.aborted ? undefined : await election.attempt();
+        if (term) await this.begin(term);
+        trouble = '';
+      } catch (error) {
+        if (causeOf(error) !== trouble) log.warn(`cannot serve from ${seat.name} (${causeOf(error)}); still trying`);
+        trouble = causeOf(error);
+        if (this.term && !(error instanceof UnavailableError)) await this.giveWay();
+      }
+    }
+  }
+
+  /** What kept this server from starting its term may not hinder another. */
+  private async giveWay(): Promise<void> {
+    await this.drop();
+    await this.release();
+    await sleep(TERM_MS, undefined, { signal: this.stopping.signal }).catch(() => {});
+  }
+
+  private async begin(term: Term): Promise<void> {
+    const { role, log, activate } = this.options;
+    if (this.stopping.signal.aborted) return term.end('the server is stopping');
+    this.term = term;
+    const activating = activate(term);
+    // Work that awaits a commit never hears of it once the term has ended.
+    this.activity = await Promise.race([activating, term.ended.then(() => undefined)]).catch((error: unknown) => {
+      term.end(causeOf(error));
+      throw error;
+    });
+    if (!this.activity) activating.then((late) => late.close()).catch(() => {});
+    else if (this.seat) log.info({ epoch: term.epoch }, `now the active ${role}`);
+  }
+
+  private async drop(): Promise<void> {
+    const { term, activity } = this;
+    this.term = this.activity = undefined;
+    term?.end('the server stands down');
+    await activity?.close();
+  }
+
+  private release(): Promise<void> {
+    return atMost(RELEASE_WAIT_MS, Promise.allSettled([this.seat?.release()]));
+  }
+}
+
+/** A server that listens on every interface is pointed to by the one through which it reaches the database. */
+async function advertised(address: string, seat: Seat): Promise<string> {
+  const { host, port } = parseAddress(address);
+  if (host !== '0.0.0.0' && host !== '::') return address;
+  const own = await seat.ownHost();
+  return formatAddress(own === undefined || own === '::1' || own.startsWith('127.') ? hostname() : own, port);
+}

@@ -1,0 +1,102 @@
+// Connections to a PostgreSQL database. Its URL may hold a password, so only `Database.name` goes into a message.
+
+import { Socket } from 'node:net';
+import pg from 'pg';
+import { messageOf, OperatorError, toError } from '../../../core/errors.js';
+
+const CONNECT_TIMEOUT_MS = 3000;
+const MAX_CONNECTIONS = 8;
+
+/** Whatever the database's defaults, a commit is durable, and a plan made while a table was small uses its index. */
+const SESSION_SETTINGS = `
+  SET default_transaction_isolation = 'read committed';
+  SET enable_seqscan = off;
+  SET jit = off;
+  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`;
+
+/** The URL without its password and parameters. */
+function nameOf(url: string): string {
+  const parsed = URL.canParse(url) ? new URL(url) : undefined;
+  // A slash, "?" or "#" in a password would make part of it look like the host.
+  if (!parsed || !/^postgres(ql)?:$/.test(parsed.protocol) || `${parsed.pathname}${parsed.hash}`.includes('@')) {
+    throw malformed();
+  }
+  if (/^[^=]*@/.test(parsed.search)) throw malformed();
+  return `postgres://${parsed.username && `${parsed.username}@`}${parsed.host}${parsed.pathname}`;
+}
+
+function malformed(): OperatorError {
+  return new OperatorError(
+    'the store is not a PostgreSQL URL: write postgres://USER:PASSWORD@HOST:PORT/DATABASE, ' +
+      'and percent-encode any of / ? # @ % in the password',
+  );
+}
+
+/** A host with several addresses fails with an AggregateError that has no message of its own. */
+export function causeOf(error: unknown): string {
+  return error instanceof AggregateError ? error.errors.map(messageOf).join('; ') : messageOf(error);
+}
+
+export interface DatabaseOptions {
+  readonly url: string;
+  /** Shown in pg_stat_activity. */
+  readonly applicationName: string;
+  /** For a statement's answer. By default there is no limit. */
+  readonly timeoutMs?: number;
+}
+
+export class Database {
+  readonly name: string;
+  private readonly pool: pg.Pool;
+  private readonly sockets = new Set<Socket>();
+
+  constructor({ url, applicationName, timeoutMs }: DatabaseOptions) {
+    this.name = nameOf(url);
+    const connectionString = new URL(url);
+    connectionString.searchParams.set('application_name', applicationName);
+    this.pool = new pg.Pool({
+      connectionString: connectionString.href,
+      max: MAX_CONNECTIONS,
+      connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+      query_timeout: timeoutMs,
+      keepAlive: true,
+      stream: () => this.newSocket(),
+      // eslint-disable-next-line @typescript-eslint/no-misused-promises -- The pool awaits it, though its types deny that.
+      onConnect: (client) => client.on('error', () => {}).query(SESSION_SETTINGS),
+    });
+    // The pool has dropped the idle connection that failed, and the next statement opens another.
+    this.pool.on('error', () => {});
+  }
+
+  /** A statement with a name is planned once for each connection. */
+  async query<Row extends pg.QueryResultRow>(text: string, values?: unknown[], name?: string): Promise<Row[]> {
+    return (await this.pool.query<Row>({ text, values, name })).rows;
+  }
+
+  /** The rows as they were at one moment, a page at a time. */
+  async *pages<Row extends pg.QueryResultRow>(text: string, pageRows: number): AsyncGenerator<Row[]> {
+    const client = await this.pool.connect();
+    try {
+      await client.query(`BEGIN READ ONLY; DECLARE pages NO SCROLL CURSOR FOR ${text}`);
+      for (;;) {
+        const { rows } = await client.query<Row>(`FETCH ${pageRows} FROM pages`);
+        if (rows.length === 0) return;
+        yield rows;
+      }
+    } finally {
+      client.release(true);
+    }
+  }
+
+  /** Fails the statements in flight, without waiting for a database that may be silent. */
+  close(reason: unknown = 'the store is closed'): void {
+    if (!this.pool.ending) void this.pool.end();
+    for (const socket of this.sockets) socket.destroy(toError(reason));
+  }
+
+  private newSocket(): Socket {
+    const socket = new Socket().on('error', () => {});
+    this.sockets.add(socket.once('close', () => this.sockets.delete(socket)));
+    return socket;
+  }
+}

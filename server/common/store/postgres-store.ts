@@ -1,0 +1,124 @@
+// A role's records in PostgreSQL, for one term. A batch is one statement, which commits only while the term's epoch is
+// the role's current one. After any failure the term is over: a commit may or may not have happened, and only a new
+// term, which waits for it, can tell.
+
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { causeOf, type Database } from './database.js';
+import type { Batch, Key, KeyRange, KeyValueStore, Row } from './store.js';
+
+const BYTEA_OID = 17;
+const SNAPSHOT_PAGE_ROWS = 256;
+
+export type LedRole = 'master' | 'filer';
+
+export interface Fence {
+  readonly role: LedRole;
+  readonly holder: string;
+  readonly epoch: number;
+}
+
+interface StoredRow {
+  readonly key: Buffer;
+  readonly value: Buffer;
+}
+
+function keyBytes(key: Key): Buffer {
+  return Buffer.from(key, 'latin1');
+}
+
+function rowOf({ key, value }: StoredRow): Row {
+  return [key.toString('latin1'), value];
+}
+
+/** A `bytea[]` in the binary wire format. The driver would spell each byte out in hex. */
+function byteaArray(items: readonly (Key | Uint8Array)[]): Buffer {
+  const header = [1, 0, BYTEA_OID, items.length, 1];
+  const array = Buffer.allocUnsafe(items.reduce((bytes, item) => bytes + 4 + item.length, 4 * header.length));
+  let at = 0;
+  for (const word of header) at = array.writeInt32BE(word, at);
+  for (const item of items) {
+    at = array.writeInt32BE(item.length, at);
+    if (typeof item === 'string') array.write(item, at, 'latin1');
+    else array.set(item, at);
+    at += item.length;
+  }
+  return array;
+}
+
+/** The key-share lock lets renewals pass, and makes a takeover, which changes the epoch, wait for the commit. */
+function commitStatement(table: string): string {
+  return `
+    WITH fence AS (SELECT FROM sfs_leaders WHERE role = $1 AND holder = $2 AND epoch = $3 FOR KEY SHARE),
+    deleted AS (DELETE FROM ${table} WHERE key = ANY ($4::bytea[]) AND EXISTS (SELECT FROM fence)),
+    written AS (
+      INSERT INTO ${table} SELECT * FROM unnest($5::bytea[], $6::bytea[]) WHERE EXISTS (SELECT FROM fence)
+      ON CONFLICT (key) DO UPDATE SET value = excluded.value
+    )
+    SELECT FROM fence`;
+}
+
+export class PostgresStore implements KeyValueStore {
+  private readonly table: string;
+
+  /** `onFailure` is called before the call that failed rejects. */
+  constructor(
+    private readonly database: Database,
+    private readonly fence: Fence,
+    private readonly onFailure: (error: Error) => void,
+  ) {
+    this.table = `sfs_${fence.role}`;
+  }
+
+  async get(key: Key): Promise<Uint8Array | undefined> {
+    const [row] = await this.query('get', `SELECT value FROM ${this.table} WHERE key = $1`, [keyBytes(key)]);
+    return row?.value;
+  }
+
+  async getMany(keys: Key[]): Promise<(Uint8Array | undefined)[]> {
+    const text = `SELECT key, value FROM ${this.table} WHERE key = ANY ($1::bytea[])`;
+    const found = new Map((await this.query('getMany', text, [byteaArray(keys)])).map(rowOf));
+    return keys.map((key) => found.get(key));
+  }
+
+  async range({ from, to, limit }: KeyRange): Promise<Row[]> {
+    const text = `SELECT key, value FROM ${this.table} WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3`;
+    const rows = await this.query('range', text, [keyBytes(from), keyBytes(to), limit === Infinity ? null : limit]);
+    return rows.map(rowOf);
+  }
+
+  async *snapshot(): AsyncGenerator<Row[]> {
+    const text = `SELECT key, value FROM ${this.table} ORDER BY key`;
+    for await (const rows of this.database.pages<StoredRow>(text, SNAPSHOT_PAGE_ROWS)) yield rows.map(rowOf);
+  }
+
+  async write(batch: Batch): Promise<void> {
+    const deleted: Key[] = [];
+    const keys: Key[] = [];
+    const values: Uint8Array[] = [];
+    for (const [key, value] of new Map(batch)) {
+      (value ? keys : deleted).push(key);
+      if (value) values.push(value);
+    }
+    const { role, holder, epoch } = this.fence;
+    const parameters = [role, holder, epoch, ...[deleted, keys, values].map(byteaArray)];
+    const fence = await this.query('commit', commitStatement(this.table), parameters);
+    if (fence.length === 0) this.fail(`another ${role} has taken over`);
+  }
+
+  close(): Promise<void> {
+    this.database.close();
+    return Promise.resolve();
+  }
+
+  private query(name: string, text: string, values: unknown[]): Promise<StoredRow[]> {
+    return this.database
+      .query<StoredRow>(text, values, name)
+      .catch((error: unknown) => this.fail(`${this.database.name}: ${causeOf(error)}`));
+  }
+
+  private fail(message: string): never {
+    const error = new UnavailableError(message);
+    this.onFailure(error);
+    throw error;
+  }
+}

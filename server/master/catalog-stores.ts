@@ -1,0 +1,58 @@
+// Where the catalog lives: in the master's directory, or in the shared store. It is never in use in both, since a stale
+// copy would hand keys out again: a directory gives its catalog to the store, and is marked as having done so.
+
+import { existsSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { writeFileDurably } from '../../core/durable-file.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Term } from '../common/leadership/term.js';
+import type { KeyValueStore } from '../common/store/store.js';
+import { CATALOG_NAME, catalogFile, decodeCatalog, encodeCatalog } from './catalog-file.js';
+import type { CatalogStore } from './catalog.js';
+
+const MARKER_NAME = 'SHARED';
+
+function sharedCatalog(store: KeyValueStore): CatalogStore {
+  return {
+    async load() {
+      const bytes = await store.get(CATALOG_NAME);
+      return bytes && decodeCatalog(Buffer.from(bytes), 'the table sfs_master');
+    },
+    save: (record) => store.write([[CATALOG_NAME, encodeCatalog(record)]]),
+  };
+}
+
+function isMarked(directory: string): boolean {
+  return existsSync(join(directory, MARKER_NAME));
+}
+
+async function mark(directory: string): Promise<void> {
+  if (isMarked(directory)) return;
+  await writeFileDurably(join(directory, MARKER_NAME), 'This master keeps its catalog in PostgreSQL.\n');
+}
+
+function twoClusters(directory: string): OperatorError {
+  return new OperatorError(
+    `${directory} holds the catalog of a cluster, and the database already holds another: ` +
+      'give this master an empty data directory, or another database',
+  );
+}
+
+export async function openCatalogStore(directory: string, { store }: Term): Promise<CatalogStore> {
+  if (!store && !isMarked(directory)) return catalogFile(directory);
+  if (!store) throw new OperatorError(`the master of ${directory} keeps its catalog in PostgreSQL: give it --store`);
+  const shared = sharedCatalog(store);
+  const own = await catalogFile(directory).load();
+  const stored = own && (await shared.load());
+  if (stored && stored.clusterId !== own.clusterId) throw twoClusters(directory);
+  await mark(directory);
+  if (own && !stored) await shared.save(own);
+  await rm(join(directory, CATALOG_NAME), { force: true });
+  return shared;
+}
+
+export async function prepareStandby(directory: string): Promise<void> {
+  if (await catalogFile(directory).load()) throw twoClusters(directory);
+  await mark(directory);
+}
