@@ -1,6 +1,8 @@
 import { join } from 'node:path';
 import { Registry } from 'prom-client';
 import { ClusterBlobStore } from '../../client/blobs/cluster-blob-store.js';
+import { MasterConnection } from '../../client/master/master-connection.js';
+import { RefusedError } from '../../client/rpc/rpc-client.js';
 import { openDataDirectory } from '../../core/data-directory.js';
 import type { Logger } from '../../core/log.js';
 import { FilerService } from '../../proto/generated/filer.js';
@@ -14,6 +16,7 @@ import type { FilerParts } from './requests.js';
 import { FORMAT_VERSION } from './storage/tables.js';
 
 const BLOB_PATIENCE_MS = 60_000;
+const SECRET_CHECK_MS = 5000;
 
 export interface FilerServerOptions {
   readonly dataDir: string;
@@ -33,6 +36,7 @@ interface ActiveFiler extends Activity {
 }
 
 export async function startFiler(options: FilerServerOptions): Promise<RunningServer> {
+  await checkSecret(options);
   const directory = await openDataDirectory(options.dataDir, { kind: 'filer', version: FORMAT_VERSION });
   try {
     const server: LedServer<ActiveFiler> = new LedServer({
@@ -69,6 +73,18 @@ async function activate(term: Term, options: FilerServerOptions): Promise<Active
     blobs.close();
     await store.close();
     throw error;
+  }
+}
+
+/** A master that is merely away is no reason not to start, so that roles start in any order. */
+async function checkSecret({ masters, secret }: FilerServerOptions): Promise<void> {
+  const master = new MasterConnection(() => masters, secret, SECRET_CHECK_MS);
+  try {
+    await master.call('capacity', {});
+  } catch (error) {
+    if (error instanceof RefusedError) throw error;
+  } finally {
+    master.close();
   }
 }
 
