@@ -111,7 +111,7 @@ export class FileOperations {
   async drain(): Promise<void> {
     const { openFiles, shipper } = this.parts;
     const named = openFiles.all().filter((file) => !this.isNameless(file));
-    const commits = await Promise.allSettled(named.map((file) => file.writer.commit('journal')));
+    const commits = await Promise.allSettled(named.map((file) => this.commitOrSalvage(file)));
     await shipper.flush();
     for (const commit of commits) if (commit.status === 'rejected') throw commit.reason;
   }
@@ -132,12 +132,17 @@ export class FileOperations {
 
   /** With nobody to tell of a failure. An open file keeps its data for the next close, and so does any in an outage. */
   private async commitUnattended(file: OpenFile): Promise<void> {
+    if (file.handles.size === 0 && this.isNameless(file)) return file.writer.discard();
+    await this.commitOrSalvage(file).catch(() => undefined);
+  }
+
+  /** What a full cluster refused has already failed the file's close, so it fails no later drain. */
+  private async commitOrSalvage(file: OpenFile): Promise<void> {
     const { ino, writer } = file;
-    if (file.handles.size === 0 && this.isNameless(file)) return writer.discard();
     try {
       await writer.commit('journal');
     } catch (error) {
-      if (file.handles.size > 0 || hasCode(error, 'EIO')) return;
+      if (file.handles.size > 0 || hasCode(error, 'EIO')) throw error;
       this.parts.log.error({ ino, cause: messageOf(error) }, 'dropped the end of a file whose close had failed');
       await writer.salvage();
     }
