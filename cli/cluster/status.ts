@@ -1,18 +1,13 @@
 // `sfs status` for the cluster: its space, its volume servers, and what is wrong with it.
 
-import { callUnary } from '../../client/rpc/rpc-client.js';
 import type { ClusterStatus, ServerStatus } from '../../proto/generated/master.js';
 import type { ClusterFlags } from '../options.js';
 import { formatTable } from '../table.js';
 import { formatSize } from '../values.js';
 import { askMaster } from './ask-master.js';
 
-const TIMEOUT_MS = 10_000;
-
 export async function showCluster(flags: ClusterFlags): Promise<void> {
-  const { master, answer: status } = await askMaster<ClusterStatus>(flags, (client) =>
-    callUnary(client.status.bind(client), {}, TIMEOUT_MS),
-  );
+  const { master, answer: status } = await askMaster(flags, (connection) => connection.call('status', {}));
   const problems = problemsOf(status);
   console.log(
     flags.json ? JSON.stringify({ master, problems, ...status }, undefined, 2) : describe(master, status, problems),

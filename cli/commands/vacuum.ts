@@ -1,5 +1,4 @@
 import { InvalidArgumentError, type Command } from 'commander';
-import { callUnary } from '../../client/rpc/rpc-client.js';
 import type { VacuumResponse } from '../../proto/generated/master.js';
 import { askMaster } from '../cluster/ask-master.js';
 import { addClusterFlags, type ClusterFlags } from '../options.js';
@@ -35,9 +34,7 @@ function parseShare(text: string): number {
 
 async function run(flags: Flags): Promise<void> {
   const { garbageThreshold } = flags;
-  const { answer } = await askMaster<VacuumResponse>(flags, (client) =>
-    callUnary(client.vacuum.bind(client), { garbageThreshold }, TIMEOUT_MS),
-  );
+  const { answer } = await askMaster(flags, (master) => master.call('vacuum', { garbageThreshold }, TIMEOUT_MS));
   console.log(flags.json ? JSON.stringify(answer, undefined, 2) : describe(answer));
   if (answer.unreachedServers.length > 0 || answer.outcomes.some(({ error }) => error !== '')) process.exitCode = 1;
 }
