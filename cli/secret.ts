@@ -2,13 +2,14 @@
 // founds a cluster generates one in its data directory, and the same user's other commands find it there.
 
 import { randomBytes } from 'node:crypto';
-import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseAddress } from '../client/rpc/address.js';
 import { hasCode, messageOf, OperatorError } from '../core/errors.js';
 import { isRunning, writePrivateFile } from './files.js';
 import { isThisMachine, localServersAt } from './local-servers.js';
+import { decodeText, readAtMost } from './text-file.js';
 
 export interface Secret {
   readonly value: string;
@@ -28,26 +29,6 @@ function checked(text: string, source: string): string {
   return value;
 }
 
-/** Editors on Windows save UTF-16, with or without a byte-order mark. */
-function decode(bytes: Buffer): string {
-  const isBigEndian = bytes[0] === 0 || (bytes[0] === 0xfe && bytes[1] === 0xff);
-  const isLittleEndian = bytes[1] === 0 || (bytes[0] === 0xff && bytes[1] === 0xfe);
-  return new TextDecoder(isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8').decode(bytes);
-}
-
-/** The file may be a pipe, as in `--secret-file <(pass sfs)`, or a device that never ends. */
-function readAtMost(file: string, limitBytes: number): Buffer {
-  const buffer = Buffer.alloc(limitBytes);
-  const fd = openSync(file, 'r');
-  try {
-    let length = 0;
-    for (let count = 1; count > 0; length += count) count = readSync(fd, buffer, length, limitBytes - length, null);
-    return buffer.subarray(0, length);
-  } finally {
-    closeSync(fd);
-  }
-}
-
 function readSecretFile(file: string): Secret {
   let bytes: Buffer;
   try {
@@ -59,7 +40,7 @@ function readSecretFile(file: string): Secret {
   if (bytes.length > MAX_SECRET_BYTES) {
     throw new OperatorError(`the secret file ${file} is over ${MAX_SECRET_BYTES} bytes; put only the secret in it`);
   }
-  return { value: checked(decode(bytes), `the secret file ${file}`), file };
+  return { value: checked(decodeText(bytes), `the secret file ${file}`), file };
 }
 
 export function givenSecret(secretFile: string | undefined): Secret | undefined {

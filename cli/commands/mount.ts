@@ -28,6 +28,9 @@ export function define(command: Command): void {
 
 async function run(dir: string, flags: MountFlags, command: Command): Promise<void> {
   if (dir === '') command.error('the mount point is an empty string; name a directory');
+  if (flags.s3 && (flags.path !== '/' || flags.readOnly || flags.options?.includes('ro'))) {
+    command.error('--s3 serves the whole file system for writing, unlike --path or --read-only; run sfs s3 beside it');
+  }
   const mountPoint = canonicalPath(dir);
   const ownDirs = {
     '--cache-dir': flags.cacheDir ?? stateDir(),

@@ -10,9 +10,11 @@ import { readTextIfPresent, writePrivateFile } from '../files.js';
 import { catchStopSignals, serveUntilStopped, type StopSignals } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
 import * as option from '../options.js';
+import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags } from '../s3/flags.js';
+import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags {
+interface Flags extends option.ServerFlags, PrefixedGatewayFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -41,9 +43,10 @@ export function define(command: Command): void {
     .addOption(new Option('--embedded', 'run for as long as mounts hold this server').hideHelp())
     .addHelpText(
       'after',
-      `\n${option.FOUNDING_SECRET_HELP}\n\nExample:\n  sfs server --data-dir /srv/sfs --host 10.0.0.5`,
+      `\n${option.FOUNDING_SECRET_HELP}\n\n${FIRST_IDENTITY_HELP}\n\nExample:\n  sfs server --data-dir /srv/sfs --host 10.0.0.5`,
     )
     .action(run);
+  addPrefixedGatewayFlags(command);
 }
 
 async function run(flags: Flags, command: Command): Promise<void> {
@@ -67,10 +70,17 @@ async function run(flags: Flags, command: Command): Promise<void> {
   });
   const note = { secretFile: secret.file, embeddedIn: embedded ? dataDir : undefined };
   for (const address of [addresses.master, addresses.filer]) noteLocalServer(host, address, note, log);
+  const place = { host, filers: [addresses.filer], secret: secret.value, credentialsDir: dataDir, log };
+  const gateway = await startS3IfAsked(flags, place).catch(async (error: unknown) => {
+    await stop();
+    throw error;
+  });
+  const s3 = gateway ? `, s3 ${gateway.url}` : '';
   const holders = await acceptHolds(dataDir, { id: idOf(dataDir), pid: process.pid, embedded, ...addresses });
-  const details = `filer ${addresses.filer}, master ${addresses.master}, volume ${addresses.volume}, data in ${dataDir}`;
-  await serveUntilStopped(details, embedded ? whileHeld(holders.gone, signals, log) : signals, () => {
+  const details = `filer ${addresses.filer}, master ${addresses.master}, volume ${addresses.volume}${s3}, data in ${dataDir}`;
+  await serveUntilStopped(details, embedded ? whileHeld(holders.gone, signals, log) : signals, async () => {
     holders.close();
+    await gateway?.stop();
     return stop();
   });
 }

@@ -6,10 +6,11 @@ import { messageOf } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
 import { settingsOf } from '../../mount/kernel/mount-options.js';
 import * as option from '../options.js';
+import { addPrefixedGatewayFlags, type PrefixedGatewayFlags } from '../s3/flags.js';
 import { parseDurationMs, sizeBetween } from '../values.js';
 import type { SourceFlags } from './source.js';
 
-export interface MountFlags extends option.CommonFlags, SourceFlags {
+export interface MountFlags extends option.CommonFlags, SourceFlags, PrefixedGatewayFlags {
   readonly cacheDir?: string;
   readonly path: string;
   readonly writeBuffer: number;
@@ -46,7 +47,7 @@ function collectOptions(text: string, earlier: string[] = []): string[] {
 }
 
 export function addMountFlags(command: Command): Command {
-  return command
+  command
     .optionsGroup('What to mount:')
     .addOption(option.addresses('filer', 'the filer to connect to (default: an embedded cluster)'))
     .addOption(option.path('--data-dir <dir>', "the embedded cluster's data (default: $XDG_DATA_HOME/sfs)"))
@@ -82,4 +83,5 @@ export function addMountFlags(command: Command): Command {
     )
     .option('--daemon', 'go into the background once mounted, and log to a file')
     .addOption(option.logLevel());
+  return addPrefixedGatewayFlags(command);
 }

@@ -1,7 +1,11 @@
 // Wires a mount together: the mount point, the cluster, the file system, the kernel driver and the control socket.
 
 import { createLogger, type Logger } from '../../core/log.js';
+import type { RunningGateway } from '../../server/s3/gateway.js';
+import { stateDir } from '../files.js';
 import { announceReady, catchStopSignals } from '../lifecycle.js';
+import { DEFAULT_HOST } from '../options.js';
+import { startS3IfAsked } from '../s3/if-asked.js';
 import { defaultCacheDir, givenCacheDir, type CacheDir } from './cache-dir.js';
 import { claimMountPoint } from './claim.js';
 import { serveControl } from './control-server.js';
@@ -18,8 +22,11 @@ export async function runMount(mountPoint: string, flags: MountFlags): Promise<v
   process.chdir('/');
   // An embedded cluster starts on the other core while this one loads the file system.
   const [source] = await Promise.all([openSource(flags, log), import('../../mount/open-vfs.js')]);
+  let gateway: RunningGateway | undefined;
   try {
     const cache = cacheDirOf(mountPoint, flags, source, log);
+    const { filers, secret, dataDir = stateDir() } = source;
+    gateway = await startS3IfAsked(flags, { host: DEFAULT_HOST, filers, secret, credentialsDir: dataDir, log });
     const isReadOnly = flags.readOnly ?? flags.options?.findLast((word) => word === 'ro' || word === 'rw') === 'ro';
     const facts: MountFacts = {
       mountPoint,
@@ -30,8 +37,9 @@ export async function runMount(mountPoint: string, flags: MountFlags): Promise<v
       dataDir: source.dataDir,
       controlSocket: prepareControlSocket(mountPoint),
     };
-    await serve(await startSession(facts, flags, source.secret, log), cache);
+    await serve(await startSession(facts, flags, source.secret, log), cache, gateway?.url);
   } finally {
+    await gateway?.stop();
     await source.leave();
   }
 }
@@ -74,7 +82,7 @@ async function startSession(facts: MountFacts, flags: MountFlags, secret: string
   }
 }
 
-async function serve(session: MountSession, cache: CacheDir): Promise<void> {
+async function serve(session: MountSession, cache: CacheDir, s3Url: string | undefined): Promise<void> {
   const { mountPoint, filers, dataDir, controlSocket } = session.report();
   const signals = catchStopSignals();
   void signals.first.then(() => session.detach());
@@ -83,7 +91,8 @@ async function serve(session: MountSession, cache: CacheDir): Promise<void> {
   try {
     cache.markInUse();
     stopControl = await serveControl(controlSocket, session);
-    await announceReady(`mounted ${mountPoint}, filer ${filers.join(',')}${dataDir ? `, data in ${dataDir}` : ''}`);
+    const extras = `${s3Url ? `, s3 ${s3Url}` : ''}${dataDir ? `, data in ${dataDir}` : ''}`;
+    await announceReady(`mounted ${mountPoint}, filer ${filers.join(',')}${extras}`);
     await session.finished;
     cache.markDrained();
   } finally {

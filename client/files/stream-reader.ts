@@ -74,8 +74,14 @@ export class StreamReader {
 }
 
 /** Writes pieces that are valid only until the next is asked for. Does not end `destination`. */
-export async function sendPieces(pieces: AsyncIterable<Buffer>, destination: Writable): Promise<void> {
+export async function sendPieces(
+  pieces: AsyncIterable<Buffer>,
+  destination: Writable,
+  beforeFirst?: () => void,
+): Promise<void> {
   for await (const piece of pieces) {
+    beforeFirst?.();
+    beforeFirst = undefined;
     await new Promise<void>((resolve, reject) => {
       // A response whose connection is gone never calls back.
       const closed = (): void => reject(new FsError('EPIPE', 'the reader went away'));

@@ -28,6 +28,7 @@ export function setAttributes(view: View, change: SetAttributes, timeNs: bigint)
   inode.mtimeNs = change.mtimeNs ?? old.mtimeNs;
   inode.ctimeNs = timeNs;
   inode.replication = change.replication ?? old.replication;
+  inode.object = change.object ?? old.object;
   if (change.mode !== undefined) {
     inode.mode = typeOf(old) | (change.mode & PERMISSION_BITS);
     const acl = xattrOf(old, ACCESS_ACL);

@@ -44,6 +44,7 @@ export function copyOf(inode: Inode): Record<keyof Inode, unknown> & Inode {
     target: inode.target,
     entryCount: inode.entryCount,
     lastEntryNumber: inode.lastEntryNumber,
+    object: inode.object,
   };
 }
 

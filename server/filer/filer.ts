@@ -12,6 +12,7 @@ import { Inode } from '../../proto/generated/namespace.js';
 import type { KeyValueStore } from '../common/store/store.js';
 import { ChangeFeed } from './change-feed.js';
 import { Exchange, replyWithError } from './exchange.js';
+import { sweepRemovedBuckets } from './objects/sweep.js';
 import { serve, type FilerParts } from './requests.js';
 import { Scheduler } from './scheduler.js';
 import { LeaseTable } from './sessions/lease-table.js';
@@ -133,6 +134,7 @@ export class Filer {
     this.repeat(1000, 'purge removed files', () => janitor.purgeOrphans());
     this.repeat(1000, 'delete unused blobs', () => janitor.deleteBlobs());
     this.repeat(60_000, 'trim the change log', () => janitor.trimLog());
+    this.repeat(60_000, 'free the uploads of removed buckets', () => sweepRemovedBuckets(scheduler));
     this.repeat(3_600_000, 'forget departed clients', () => janitor.forgetDeparted());
     this.repeat(compactionDelayMs / 4, 'compact fragmented files', () => compactor.compactDue());
   }

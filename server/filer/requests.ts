@@ -11,6 +11,7 @@ import { clone } from './namespace/clone.js';
 import type { Namespace } from './namespace/namespace.js';
 import { extentPage, factsOf, list, lookup } from './namespace/reads.js';
 import { Replay } from './namespace/replay.js';
+import { serveObjects } from './objects/requests.js';
 import { servePath } from './path-requests.js';
 import type { Scheduler } from './scheduler.js';
 import type { LeaseTable } from './sessions/lease-table.js';
@@ -82,6 +83,8 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
       return exchange.replyWhen(usage(filer));
     case 'byPath':
       return servePath(exchange, body.value);
+    case 'object':
+      return serveObjects(exchange, body.value);
     case 'hello':
     case undefined:
       throw new FsError('ENOSYS', 'this filer does not know the request');

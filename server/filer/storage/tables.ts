@@ -11,6 +11,7 @@ import {
 } from '../../../proto/generated/filer-records.js';
 import { ChangeBatch } from '../../../proto/generated/filer.js';
 import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
+import { BucketSettings, Identity, Part, SettingsVersion, Upload } from '../../../proto/generated/objects.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -50,6 +51,16 @@ export const FRAGMENTED = table<Fragmented>('f', Fragmented, 'by key');
 export const CLIENTS = table<ClientRecord>('c', ClientRecord, 'by key');
 /** By the position of the batch's last change. */
 export const CHANGES = table<ChangeBatch>('g', ChangeBatch, 'by range');
+/** One record, under the empty key. */
+export const SETTINGS_VERSION = table<SettingsVersion>('V', SettingsVersion, 'by key');
+/** By name. */
+export const IDENTITIES = table<Identity>('I', Identity, 'by key');
+/** By the inode number of the bucket's directory. */
+export const BUCKETS = table<BucketSettings>('B', BucketSettings, 'by key');
+/** By the bucket's inode number, the object's key, a zero byte and the upload's id. */
+export const UPLOADS = table<Upload>('U', Upload, 'by key');
+/** By upload id and part number. */
+export const PARTS = table<Part>('P', Part, 'by range');
 
 /** Sorts after every key that begins with a number. */
 export const END = '\x80';

@@ -1,0 +1,48 @@
+// Where the command line finds identities: in a file, in the environment, or by making one.
+
+import { randomBytes, randomInt } from 'node:crypto';
+import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+import type { Credential, Identity } from '../../proto/generated/objects.js';
+import { checkIdentity, parseIdentities } from '../../server/s3/auth/identities.js';
+import { decodeText, readAtMost } from '../text-file.js';
+
+export const FIRST_USER = 'admin';
+const MAX_FILE_BYTES = 16 * MiB;
+const ACCESS_KEY_LETTERS = 'ABCDEFGHIJKLMNOPQRSTUVWXYZ234567';
+
+/** `what` is as in `the identities file`. */
+export function readGivenFile(file: string, what: string): Buffer {
+  let bytes: Buffer;
+  try {
+    bytes = readAtMost(file, MAX_FILE_BYTES + 1);
+  } catch (error) {
+    const cause = hasCode(error, 'ENOENT') ? 'there is no such file' : messageOf(error);
+    throw new OperatorError(`cannot read ${what} ${file} (${cause})`);
+  }
+  if (bytes.length > MAX_FILE_BYTES) throw new OperatorError(`${what} ${file} is over 16 MiB`);
+  return bytes;
+}
+
+export function readIdentitiesFile(file: string): Identity[] {
+  return parseIdentities(decodeText(readGivenFile(file, 'the identities file')), `the identities file ${file}`);
+}
+
+export function identityInEnvironment(): Identity | undefined {
+  const { SFS_S3_ACCESS_KEY: accessKey, SFS_S3_SECRET_KEY: secretKey } = process.env;
+  if (!accessKey && !secretKey) return undefined;
+  if (!accessKey || !secretKey) throw new OperatorError('set both SFS_S3_ACCESS_KEY and SFS_S3_SECRET_KEY, or neither');
+  const identity = { name: FIRST_USER, credentials: [{ accessKey, secretKey }], actions: ['Admin'] };
+  return checkIdentity(identity, 'the identity in SFS_S3_ACCESS_KEY and SFS_S3_SECRET_KEY');
+}
+
+/** Of the lengths that AWS's have, which some clients insist on. */
+export function newCredential(): Credential {
+  const letters = Array.from({ length: 17 }, () => ACCESS_KEY_LETTERS[randomInt(ACCESS_KEY_LETTERS.length)]);
+  return { accessKey: `SFS${letters.join('')}`, secretKey: randomBytes(20).toString('hex') };
+}
+
+/** As AWS's clients read it from ~/.aws/credentials, or from the file that AWS_SHARED_CREDENTIALS_FILE names. */
+export function credentialsText({ accessKey, secretKey }: Credential, profile = 'default'): string {
+  return `[${profile}]\naws_access_key_id = ${accessKey}\naws_secret_access_key = ${secretKey}\n`;
+}

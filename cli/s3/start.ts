@@ -1,0 +1,73 @@
+// Starts the gateway from its flags, for whichever command runs it.
+
+import { join } from 'node:path';
+import { callObjects } from '../../client/objects/object-calls.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { startGateway, type GatewayOptions, type RunningGateway } from '../../server/s3/gateway.js';
+import { makePrivateDir, writePrivateFile } from '../files.js';
+import type { GatewayFlags } from './flags.js';
+import {
+  credentialsText,
+  FIRST_USER,
+  identityInEnvironment,
+  newCredential,
+  readGivenFile,
+  readIdentitiesFile,
+} from './identities.js';
+
+export interface Place {
+  readonly host: string;
+  readonly filers: readonly string[];
+  readonly secret: string;
+  /** Where the keys of a generated first user go. */
+  readonly credentialsDir: string;
+  readonly log: Logger;
+}
+
+function tlsOf({ tlsCert, tlsKey }: GatewayFlags): GatewayOptions['tls'] {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined;
+  if (tlsCert === undefined || tlsKey === undefined) {
+    throw new OperatorError('TLS needs both a certificate and its key; give both flags');
+  }
+  return { cert: readGivenFile(tlsCert, 'the TLS certificate'), key: readGivenFile(tlsKey, 'the TLS key') };
+}
+
+export async function startS3(flags: GatewayFlags, { credentialsDir, ...place }: Place): Promise<RunningGateway> {
+  const administrator = identityInEnvironment();
+  const listed = flags.identities === undefined ? [] : readIdentitiesFile(flags.identities);
+  const gateway = await startGateway({
+    ...place,
+    log: place.log.child({ role: 's3' }),
+    port: flags.port,
+    identities: administrator ? [...listed, administrator] : listed,
+    domains: flags.domain,
+    tls: tlsOf(flags),
+    uploadLimits: { maxUploads: flags.maxUploads, bufferBytes: flags.uploadBuffer },
+  });
+  try {
+    if (!administrator && flags.identities === undefined) await ensureFirstUser(gateway, credentialsDir, place.log);
+    return gateway;
+  } catch (error) {
+    await gateway.stop();
+    throw error;
+  }
+}
+
+async function ensureFirstUser({ client: { session } }: RunningGateway, dir: string, log: Logger): Promise<void> {
+  const { version, identities } = await callObjects(session, 'getIdentities', {});
+  if (identities.length > 0) return;
+  makePrivateDir(dir, '--data-dir');
+  const credential = newCredential();
+  const identity = { name: FIRST_USER, credentials: [credential], actions: ['Admin'] };
+  try {
+    await callObjects(session, 'editIdentity', { name: FIRST_USER, identity }, { settingsVersion: version });
+  } catch (error) {
+    // Another gateway was first.
+    if ((await callObjects(session, 'getIdentities', {})).identities.length > 0) return;
+    throw error;
+  }
+  const file = join(dir, 's3-credentials');
+  writePrivateFile(file, credentialsText(credential), 'replace');
+  log.info(`made the S3 user ${FIRST_USER}; to use its keys: export AWS_SHARED_CREDENTIALS_FILE=${file}`);
+}

@@ -1,0 +1,67 @@
+// A bucket is a top-level directory, whoever made it. Its settings are kept by inode number, and so follow a rename.
+
+import { Refusal } from '../../../core/errors.js';
+import { bytesOf, nameOf } from '../../../core/names.js';
+import { isDirectory, ROOT_INO, S_IFDIR } from '../../../core/namespace/inodes.js';
+import { isBucketName, pastPrefix } from '../../../core/objects.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import type { Bucket, Buckets, BucketSettings, Scan, UpdateBucket } from '../../../proto/generated/objects.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { makeDirectories, scanNames } from '../namespace/paths.js';
+import { BUCKETS, numberKey } from '../storage/tables.js';
+import { emptyTree, removeTree } from './folders.js';
+import { greater, MAX_PAGE } from './listing.js';
+import { noteSettingsChange, settingsOf } from './settings.js';
+
+export async function findBucket(namespace: Namespace, name: string): Promise<Inode | undefined> {
+  const entry = isBucketName(name) ? await namespace.entry(ROOT_INO, bytesOf(name)) : undefined;
+  return entry?.type === S_IFDIR ? namespace.existing(entry.ino) : undefined;
+}
+
+export async function describeBucket(namespace: Namespace, inode: Inode): Promise<Bucket> {
+  const { ino, name, xattrs } = inode;
+  return { name: nameOf(name), ino, xattrs, settings: await settingsOf(namespace, inode) };
+}
+
+/** In the order of `name/`. */
+export async function listBuckets(namespace: Namespace, scan: Scan): Promise<Buckets> {
+  const prefix = nameOf(scan.prefix);
+  const range = { from: greater(nameOf(scan.from), prefix), to: pastPrefix(prefix), limit: MAX_PAGE };
+  const rows = await scanNames(namespace, ROOT_INO, range);
+  const buckets: Bucket[] = [];
+  for (const [, { name, ino, type }] of rows) {
+    if (type !== S_IFDIR || !isBucketName(nameOf(name))) continue;
+    const { settings, ...bucket } = await describeBucket(namespace, await namespace.existing(ino));
+    buckets.push({ ...bucket, xattrs: [], settings: settings && { ...settings, cors: [] } });
+  }
+  return { buckets, next: rows.length < MAX_PAGE ? undefined : bytesOf(`${rows.at(-1)?.[0]}\0`) };
+}
+
+/** As in S3's first region, making a bucket of one's own again changes nothing. */
+export async function createBucket(namespace: Namespace, name: string, settings: BucketSettings): Promise<void> {
+  const entry = await namespace.entry(ROOT_INO, bytesOf(name));
+  if (entry) {
+    const inode = await namespace.existing(entry.ino);
+    if (!isDirectory(inode)) throw new Refusal('BucketAlreadyExists', `A top-level file is named "${name}".`);
+    if (['', settings.owner].includes((await settingsOf(namespace, inode)).owner)) return;
+    throw new Refusal('BucketAlreadyExists', 'Another user has made a bucket of that name.');
+  }
+  const { ino } = await makeDirectories(namespace, await namespace.existing(ROOT_INO), [bytesOf(name)]);
+  namespace.transaction.put(BUCKETS, numberKey(ino), { ...settings, createdMs: Date.now() });
+}
+
+export async function updateBucket(namespace: Namespace, bucket: Inode, { setting }: UpdateBucket): Promise<void> {
+  const settings = { ...(await settingsOf(namespace, bucket)) };
+  if (setting?.$case === 'cors') settings.cors = setting.value.rules;
+  namespace.transaction.put(BUCKETS, numberKey(bucket.ino), settings);
+  await noteSettingsChange(namespace);
+}
+
+/** Its settings and unfinished uploads are swept later, as they are after an rmdir. */
+export async function deleteBucket(namespace: Namespace, bucket: Inode): Promise<void> {
+  const tree = await emptyTree(namespace, bucket);
+  if (!tree) {
+    throw new Refusal('BucketNotEmpty', 'The bucket holds objects, or links or special files that only a mount shows.');
+  }
+  await removeTree(namespace, tree);
+}

@@ -1,0 +1,143 @@
+// Writing and removing objects. A condition is judged in the transaction that makes the change.
+
+import { nowNs } from '../../../core/clock.js';
+import { FsError, Refusal } from '../../../core/errors.js';
+import { shifted } from '../../../core/extent-map.js';
+import { nameOf } from '../../../core/names.js';
+import { isDirectory } from '../../../core/namespace/inodes.js';
+import { xattrOf } from '../../../core/namespace/xattrs.js';
+import {
+  etagOf,
+  matchesEtag,
+  modifiedMsOf,
+  OBJECT_XATTR_PREFIX,
+  objectSizeOf,
+  SOURCE_CHANGED,
+} from '../../../core/objects.js';
+import { ObjectInfo, SetAttributes, type Inode, type Xattr } from '../../../proto/generated/namespace.js';
+import type { Conditions, Data, Deleted, Deletee, PutObject, Stored } from '../../../proto/generated/objects.js';
+import type { Content } from '../../../proto/generated/paths.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { applyNow, putFile, resolve, walk } from '../namespace/paths.js';
+import { emptyTree, makeFolders, markImplied, pruneFolders, removeName, removeTree } from './folders.js';
+import { findObject, isObject, noSuchKey, storableKey, type KeyPath } from './keys.js';
+
+/** What a put finds at its key. */
+export interface Site {
+  /** The deepest directory that exists on the way. */
+  readonly directory: Inode;
+  readonly current?: Inode;
+  /** Empty directories that have the file's name, and must go. */
+  readonly obstacles: readonly Inode[];
+}
+
+function meets(inode: Inode, { ifMatch, ifNoneMatch, size, modifiedSeconds }: Conditions = {}): boolean {
+  return (
+    (ifMatch === undefined || matchesEtag(ifMatch, etagOf(inode))) &&
+    (ifNoneMatch === undefined || !matchesEtag(ifNoneMatch, etagOf(inode))) &&
+    (size === undefined || size === objectSizeOf(inode)) &&
+    (modifiedSeconds === undefined || modifiedSeconds === Math.floor(modifiedMsOf(inode) / 1000))
+  );
+}
+
+/** Refuses a put that cannot be made. */
+export async function survey(namespace: Namespace, bucket: Inode, path: KeyPath, wanted?: Conditions): Promise<Site> {
+  const { reached, missing } = await walk(namespace, bucket, path.names);
+  const exists = missing.length === 0;
+  const current = exists && isObject(reached, path.isFolder) ? reached : undefined;
+  if (!current && wanted?.ifMatch !== undefined) throw noSuchKey();
+  if (current && !meets(current, wanted)) {
+    throw new Refusal('PreconditionFailed', 'At least one of the preconditions that you specified did not hold.');
+  }
+  const spelled = path.names.slice(0, path.names.length - missing.length).join('/');
+  if (!isDirectory(reached) && (!exists || path.isFolder)) {
+    throw new Refusal('ExistingObjectIsFile', `"${spelled}" is a file, so no key can begin with "${spelled}/".`);
+  }
+  if (!exists || path.isFolder) return { directory: reached, current, obstacles: [] };
+
+  const obstacles = isDirectory(reached) ? await emptyTree(namespace, reached) : [];
+  if (!obstacles || isObject(reached, true)) {
+    throw new Refusal('ExistingObjectIsDirectory', `"${spelled}" is a directory: there are keys under "${spelled}/".`);
+  }
+  return { directory: (await resolve(namespace, bucket, path.names.slice(0, -1))) ?? bucket, current, obstacles };
+}
+
+export async function contentOf(namespace: Namespace, data: Data | undefined): Promise<Content> {
+  if (data?.from?.$case !== 'shared') return data?.from?.value ?? { size: 0, extents: [] };
+  const { ino, dataVersion, offset, length } = data.from.value;
+  const source = await namespace.inode(ino);
+  if (!source || source.nlink === 0 || source.dataVersion !== dataVersion) throw new Refusal(SOURCE_CHANGED);
+  const extents = (await namespace.extents.load(source)).slice(offset, offset + length);
+  return { size: length, extents: extents.map((extent) => shifted(extent, -offset)) };
+}
+
+export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer, put: PutObject): Promise<Stored> {
+  const path = storableKey(key);
+  const { current, obstacles } = await survey(namespace, bucket, path, put.conditions);
+  const content = await contentOf(namespace, put.data);
+  const { xattrs, info = ObjectInfo.create() } = put;
+  let inode: Inode;
+  if (path.isFolder) {
+    if (content.size > 0) throw new FsError('EISDIR', 'a directory has no extents');
+    inode = await describe(namespace, await makeFolders(namespace, bucket, path.names), info, xattrs);
+  } else if (put.data?.from?.$case === 'shared' && put.data.from.value.ino === current?.ino) {
+    // A copy onto itself only sets metadata, and so keeps the file's owner, mode and other names.
+    inode = await describe(namespace, current, info, xattrs);
+  } else {
+    await removeTree(namespace, obstacles);
+    const directory = await makeFolders(namespace, bucket, path.names.slice(0, -1));
+    const amend = (file: Inode): Inode => ({ ...file, object: { ...info, dataVersion: file.dataVersion } });
+    const name = key.subarray(key.lastIndexOf('/') + 1);
+    inode = await putFile(namespace, directory, name, { content, xattrs, replace: true, amend });
+  }
+  return { etag: etagOf(inode), modifiedMs: modifiedMsOf(inode) };
+}
+
+async function describe(namespace: Namespace, inode: Inode, info: ObjectInfo, xattrs: Xattr[]): Promise<Inode> {
+  const { ino, dataVersion } = inode;
+  await replaceXattrs(namespace, inode, OBJECT_XATTR_PREFIX, xattrs);
+  const object = { ...info, dataVersion, modifiedMs: isDirectory(inode) ? Date.now() : 0 };
+  await applyNow(namespace, { $case: 'setAttributes', value: SetAttributes.create({ ino, object, mtimeNs: nowNs() }) });
+  return namespace.existing(ino);
+}
+
+/** Leaves `xattrs` as the only ones whose names begin with `prefix`. */
+export async function replaceXattrs(
+  namespace: Namespace,
+  inode: Inode,
+  prefix: string,
+  xattrs: Xattr[],
+): Promise<void> {
+  const set = (name: Buffer, value?: Buffer): Promise<void> =>
+    applyNow(namespace, {
+      $case: 'setXattr',
+      value: { ino: inode.ino, name, value, mustCreate: false, mustReplace: false, dropSetgid: false },
+    });
+  for (const { name } of inode.xattrs) {
+    if (nameOf(name).startsWith(prefix) && !xattrs.some((kept) => kept.name.equals(name))) await set(name);
+  }
+  for (const { name, value } of xattrs) if (!xattrOf(inode, name)?.equals(value)) await set(name, value);
+}
+
+/** A key that does not exist counts as deleted. */
+export async function deleteObjects(namespace: Namespace, bucket: Inode, objects: Deletee[]): Promise<Deleted> {
+  const refusals: Deleted['refusals'] = {};
+  for (const [index, { key, conditions }] of objects.entries()) {
+    const inode = await findObject(namespace, bucket, key);
+    if (inode && meets(inode, conditions)) await deleteObject(namespace, bucket, storableKey(key), inode);
+    else if (inode) refusals[index] = 'PreconditionFailed';
+  }
+  return { refusals };
+}
+
+async function deleteObject(namespace: Namespace, bucket: Inode, path: KeyPath, inode: Inode): Promise<void> {
+  if (path.isFolder) {
+    await replaceXattrs(namespace, inode, OBJECT_XATTR_PREFIX, []);
+    await markImplied(namespace, inode.ino);
+    return pruneFolders(namespace, bucket, inode.ino);
+  }
+  // The inode's own parent and name may be those of another of its links.
+  const { reached: directory } = await walk(namespace, bucket, path.names.slice(0, -1));
+  for (const name of path.names.slice(-1)) await removeName(namespace, directory.ino, name, false);
+  await pruneFolders(namespace, bucket, directory.ino);
+}

@@ -1,0 +1,106 @@
+// What the filer does for each request of an S3 gateway.
+
+import { FsError, Refusal } from '../../../core/errors.js';
+import { STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import type { ObjectReply, ObjectRequest } from '../../../proto/generated/objects.js';
+import type { Answer, Exchange } from '../exchange.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { createBucket, deleteBucket, describeBucket, findBucket, listBuckets, updateBucket } from './buckets.js';
+import { existingObject, storableKey } from './keys.js';
+import { listObjects } from './listing.js';
+import { deleteObjects, putObject, replaceXattrs, survey } from './objects.js';
+import { editIdentity, getIdentities, settingsVersion } from './settings.js';
+import { abortUpload, completeUpload, createUpload, listParts, listUploads, putPart } from './uploads.js';
+
+type Operation = NonNullable<ObjectRequest['operation']>;
+/** Nothing, for a change that has no more to tell. */
+type Result = ObjectReply['result'] | void;
+
+const READS = new Set<Operation['$case'] | undefined>([
+  'getIdentities',
+  'listBuckets',
+  'getBucket',
+  'getObject',
+  'listObjects',
+  'checkPut',
+  'listUploads',
+  'listParts',
+]);
+
+export function serveObjects(exchange: Exchange, request: ObjectRequest): void {
+  async function work(namespace: Namespace): Promise<Answer> {
+    if (request.settingsVersion !== undefined && request.settingsVersion !== (await settingsVersion(namespace))) {
+      throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
+    }
+    const result = (await run(namespace, request)) ?? { $case: 'nothing', value: {} };
+    return { result: { $case: 'object', value: { result } } };
+  }
+  if (READS.has(request.operation?.$case)) exchange.read(work);
+  else exchange.change(work);
+}
+
+async function run(namespace: Namespace, request: ObjectRequest): Promise<Result> {
+  const { operation, bucketIno } = request;
+  switch (operation?.$case) {
+    case 'getIdentities':
+      return { $case: 'identities', value: await getIdentities(namespace, operation.value.knownVersion) };
+    case 'editIdentity':
+      return editIdentity(namespace, operation.value);
+    case 'listBuckets':
+      return { $case: 'buckets', value: await listBuckets(namespace, operation.value) };
+    case 'createBucket':
+      return createBucket(namespace, request.bucket, operation.value);
+    default: {
+      const bucket = await findBucket(namespace, request.bucket);
+      if (bucketIno !== undefined && bucketIno !== bucket?.ino) throw new Refusal(STALE, 'the bucket was replaced');
+      if (!bucket) throw new Refusal('NoSuchBucket', 'The specified bucket does not exist.');
+      return runInBucket(namespace, bucket, request);
+    }
+  }
+}
+
+async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectRequest): Promise<Result> {
+  const { operation, key, uploadId } = request;
+  const upload = { bucket, key, uploadId };
+  switch (operation?.$case) {
+    case 'getBucket':
+      return { $case: 'bucket', value: await describeBucket(namespace, bucket) };
+    case 'updateBucket':
+      return updateBucket(namespace, bucket, operation.value);
+    case 'deleteBucket':
+      return deleteBucket(namespace, bucket);
+
+    case 'getObject':
+      return { $case: 'inode', value: await existingObject(namespace, bucket, key) };
+    case 'listObjects':
+      return { $case: 'objects', value: await listObjects(namespace, bucket, operation.value) };
+    case 'checkPut': {
+      const { directory } = await survey(namespace, bucket, storableKey(key), operation.value);
+      return { $case: 'destination', value: { replication: directory.replication } };
+    }
+    case 'putObject':
+      return { $case: 'stored', value: await putObject(namespace, bucket, key, operation.value) };
+    case 'deleteObjects':
+      return { $case: 'deleted', value: await deleteObjects(namespace, bucket, operation.value.objects) };
+    case 'setTags': {
+      const tagged = key.length > 0 ? await existingObject(namespace, bucket, key) : bucket;
+      return replaceXattrs(namespace, tagged, TAG_XATTR_PREFIX, operation.value.xattrs);
+    }
+
+    case 'createUpload':
+      return { $case: 'uploadId', value: await createUpload(namespace, bucket, key, operation.value) };
+    case 'listUploads':
+      return { $case: 'uploads', value: await listUploads(namespace, bucket, operation.value) };
+    case 'listParts':
+      return { $case: 'parts', value: await listParts(namespace, upload, operation.value) };
+    case 'putPart':
+      return { $case: 'stored', value: await putPart(namespace, upload, operation.value) };
+    case 'completeUpload':
+      return { $case: 'stored', value: await completeUpload(namespace, upload, operation.value) };
+    case 'abortUpload':
+      return abortUpload(namespace, upload);
+    default:
+      throw new FsError('ENOSYS', 'this filer does not know the request');
+  }
+}

@@ -1,0 +1,43 @@
+// Identities and buckets' settings. Gateways keep copies, and name the version that they judged each request by, so a
+// change takes effect with the very next request through any of them.
+
+import { Refusal } from '../../../core/errors.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import { BucketSettings, type EditIdentity, type Identities } from '../../../proto/generated/objects.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { BUCKETS, END, IDENTITIES, numberKey, SETTINGS_VERSION } from '../storage/tables.js';
+
+const MAX_IDENTITIES = 10_000;
+
+export async function settingsVersion({ transaction }: Namespace): Promise<number> {
+  return (await transaction.get(SETTINGS_VERSION, ''))?.version ?? 0;
+}
+
+export async function noteSettingsChange(namespace: Namespace): Promise<void> {
+  namespace.transaction.put(SETTINGS_VERSION, '', { version: (await settingsVersion(namespace)) + 1 });
+}
+
+export async function settingsOf({ transaction }: Namespace, bucket: Inode): Promise<BucketSettings> {
+  // Reading never moves a directory's atime, which so tells when it was made.
+  const createdMs = Math.max(0, Number(bucket.atimeNs / 1_000_000n));
+  return (await transaction.get(BUCKETS, numberKey(bucket.ino))) ?? BucketSettings.create({ createdMs });
+}
+
+export async function getIdentities(namespace: Namespace, knownVersion?: number): Promise<Identities> {
+  const version = await settingsVersion(namespace);
+  const rows = version === knownVersion ? [] : await namespace.transaction.scan(IDENTITIES, '', END);
+  return { version, identities: rows.map(([, identity]) => identity) };
+}
+
+export async function editIdentity(namespace: Namespace, { name, identity }: EditIdentity): Promise<void> {
+  const others = (await getIdentities(namespace)).identities.filter((other) => other.name !== name);
+  const accessKeys = new Set(identity?.credentials.map(({ accessKey }) => accessKey));
+  const rival = others.find(({ credentials }) => credentials.some(({ accessKey }) => accessKeys.has(accessKey)));
+  if (rival) throw new Refusal('EntityAlreadyExists', `that access key belongs to the user ${rival.name}`);
+  if (identity && others.length >= MAX_IDENTITIES) {
+    throw new Refusal('LimitExceeded', `a cluster has at most ${MAX_IDENTITIES} users`);
+  }
+  if (identity) namespace.transaction.put(IDENTITIES, name, identity);
+  else namespace.transaction.delete(IDENTITIES, name);
+  await noteSettingsChange(namespace);
+}

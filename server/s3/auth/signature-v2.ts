@@ -1,0 +1,71 @@
+// AWS Signature Version 2, in which boto3 still presigns URLs and forms by default.
+
+import { createHmac } from 'node:crypto';
+import { S3Error } from '../errors.js';
+import { integerIn, type S3Request } from '../request.js';
+import { checkPeriod, checkTime, isSameSignature, type Claim } from './claim.js';
+
+const SIGNED_PARAMETERS = new Set(
+  `accelerate acl analytics cors delete inventory lifecycle location logging metrics notification object-lock
+  partNumber policy replication requestPayment response-cache-control response-content-disposition
+  response-content-encoding response-content-language response-content-type response-expires restore select
+  select-type tagging torrent uploadId uploads versionId versioning versions website`.split(/\s+/),
+);
+
+function claimOf(accessKey: string, signature: string, spellings: string[]): Claim {
+  const sign = (secretKey: string, text: string): string =>
+    createHmac('sha1', secretKey).update(text, 'latin1').digest('base64');
+  return {
+    accessKey,
+    isSignedWith: (secretKey) => spellings.some((text) => isSameSignature(sign(secretKey, text), signature)),
+  };
+}
+
+function sortedByName(pairs: Iterable<readonly [string, string]>): (readonly [string, string])[] {
+  return [...pairs].sort(([a], [b]) => (a < b ? -1 : 1));
+}
+
+function stringsToSign(request: S3Request, time: string): string[] {
+  const { method, headers, query, bucket, key, rawPath } = request;
+  const content = ['content-md5', 'content-type'].map((name) => headers.get(name) ?? query.get(name) ?? '');
+  const amz = sortedByName(headers).flatMap(([name, value]) => (name.startsWith('x-amz-') ? `${name}:${value}` : []));
+  const signed = sortedByName(query).filter(([name]) => SIGNED_PARAMETERS.has(name));
+  const suffix = signed
+    .map(([name, value], index) => (index ? '&' : '?') + (value ? `${name}=${value}` : name))
+    .join('');
+  const path = request.isVirtualHost ? `/${bucket}${rawPath}` : rawPath;
+  // Clients differ in whether a bucket's path ends in a slash.
+  const paths = bucket !== '' && key === '' ? [`/${bucket}`, `/${bucket}/`] : [path];
+  return paths.map((resource) => [method, ...content, time, ...amz, resource + suffix].join('\n'));
+}
+
+export function v2HeaderClaim(request: S3Request, authorization: string): Claim {
+  const [, accessKey, signature] = /^AWS (\S+):([^\s:]+)$/.exec(authorization) ?? [];
+  if (!accessKey || !signature) throw new S3Error('InvalidArgument', 'The Authorization header must read AWS KEY:SIG.');
+  const [amzDate, date = ''] = [request.headers.get('x-amz-date'), request.headers.get('date')];
+  checkTime(Date.parse(amzDate ?? date), request.receivedMs);
+  const times = amzDate === undefined ? [date] : ['', date];
+  return claimOf(
+    accessKey,
+    signature,
+    times.flatMap((time) => stringsToSign(request, time)),
+  );
+}
+
+export function v2QueryClaim(request: S3Request): Claim {
+  const { query } = request;
+  const [accessKey, signature, expires] = [
+    query.get('AWSAccessKeyId'),
+    query.get('Signature'),
+    integerIn(query, 'Expires'),
+  ];
+  if (!accessKey || !signature || expires === undefined) {
+    throw new S3Error('AccessDenied', 'A presigned URL needs the parameters AWSAccessKeyId, Signature and Expires.');
+  }
+  checkPeriod(0, expires * 1000, request.receivedMs);
+  return claimOf(accessKey, signature, stringsToSign(request, String(expires)));
+}
+
+export function v2FormClaim(field: (name: string) => string): Claim {
+  return claimOf(field('awsaccesskeyid'), field('signature'), [field('policy')]);
+}

@@ -1,0 +1,147 @@
+// One request being served. Operations reach the filer only through it, so nothing is done that the settings of that
+// very moment do not allow.
+
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { FileClient } from '../../client/files/file-client.js';
+import { callObjects, type AnswerTo, type Operations } from '../../client/objects/object-calls.js';
+import type { ByteBudget } from '../../core/byte-budget.js';
+import type { Name } from '../../core/names.js';
+import { STALE } from '../../core/objects.js';
+import type { Bucket } from '../../proto/generated/objects.js';
+import type { ChunkVerifier, Claim } from './auth/claim.js';
+import { isAllowed, type Access } from './auth/grants.js';
+import { isRefusal, S3Error } from './errors.js';
+import { percentEncodePath, type S3Request } from './request.js';
+import type { Principal, Settings, View } from './settings.js';
+
+const MAX_ATTEMPTS = 16;
+
+export interface Services {
+  readonly client: FileClient;
+  readonly settings: Settings;
+  /** For the XML bodies that are being received. */
+  readonly documentBudget: ByteBudget;
+}
+
+export interface Answer {
+  /** 200 if absent. */
+  readonly status?: number;
+  readonly headers?: OutgoingHttpHeaders;
+  readonly xml?: Name;
+  /** Each is valid until the next is asked for. The headers give their length. */
+  readonly pieces?: AsyncGenerator<Buffer>;
+}
+
+export class Call {
+  principal: Principal = { name: '', grants: [] };
+  /** Once a request within a bucket has been admitted, or denied. */
+  bucket: Bucket | undefined;
+  private claim: Claim | undefined;
+  private view: View;
+  private isInBucket = false;
+  private readonly needs: Access[] = [];
+
+  /** A form's fields take the place of its request's key and headers, which is why `request` may be set. */
+  constructor(
+    readonly services: Services,
+    public request: S3Request,
+    private readonly incoming: IncomingMessage,
+    private readonly response: ServerResponse,
+  ) {
+    this.view = services.settings.current;
+  }
+
+  /** Everything in a bucket belongs to the bucket's owner. */
+  get owner(): string {
+    return this.bucket?.settings?.owner || 'sfs';
+  }
+
+  /** With no `access`, only learns who asks, and of which bucket. */
+  admit(claim: Claim | undefined, access?: Access): Promise<void> {
+    this.claim = claim;
+    this.isInBucket = this.request.bucket !== '' && access?.action !== 's3:CreateBucket';
+    return this.require(access ? [access] : []);
+  }
+
+  /** Fails with AccessDenied now, or in any later request to the filer, unless these are allowed. */
+  async require(accesses: readonly Access[]): Promise<void> {
+    this.needs.push(...accesses);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.judge();
+      } catch (error) {
+        const mayBeOutdated = attempt === 1 && error instanceof S3Error && error.status === 403;
+        if (attempt === MAX_ATTEMPTS || !(mayBeOutdated || isRefusal(error, STALE))) throw error;
+        await this.forget();
+      }
+    }
+  }
+
+  /** By a copy of the settings that may be out of date, until a request to the filer has succeeded. */
+  allows(access: Access): boolean {
+    return isAllowed(this.principal.grants, access);
+  }
+
+  /** The target is the request's own, unless `other` is given. */
+  async filer<Operation extends keyof Operations>(
+    operation: Operation,
+    value: Operations[Operation],
+    other?: { bucket: string; key: Name },
+  ): Promise<AnswerTo<Operation>> {
+    const { bucket, key } = other ?? this.request;
+    const uploadId = this.request.query.get('uploadId');
+    for (let attempt = 1; ; attempt++) {
+      const judged = { settingsVersion: this.view.version, bucketIno: other ? undefined : this.bucket?.ino };
+      try {
+        return await callObjects(this.services.client.session, operation, value, { ...judged, bucket, key, uploadId });
+      } catch (error) {
+        if (attempt === MAX_ATTEMPTS || !isRefusal(error, STALE)) throw error;
+        await this.forget();
+        await this.require([]);
+      }
+    }
+  }
+
+  objectUrl(): string {
+    const { bucket, key, isVirtualHost, sentHeaders } = this.request;
+    const origin = `${'encrypted' in this.incoming.socket ? 'https' : 'http'}://${sentHeaders.get('host') ?? ''}`;
+    return `${origin}/${isVirtualHost ? '' : `${bucket}/`}${percentEncodePath(key)}`;
+  }
+
+  chunkVerifier(): ChunkVerifier | undefined {
+    const { secretKey } = this.principal;
+    return secretKey === undefined ? undefined : this.claim?.chunkVerifier?.(secretKey);
+  }
+
+  /** The body as it is sent. A client that waits to be asked for it is asked only now. */
+  async *rawBody(): AsyncGenerator<Buffer> {
+    if (/^100-continue$/i.test(this.request.sentHeaders.get('expect') ?? '')) this.response.writeContinue();
+    try {
+      // The connection must outlive a refusal, to carry it.
+      yield* this.incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
+    } catch {
+      throw new S3Error('IncompleteBody', 'The connection ended before the body did.');
+    }
+  }
+
+  private async judge(): Promise<void> {
+    const { settings } = this.services;
+    const { bucket, headers } = this.request;
+    const view = (this.view = settings.current);
+    // A browser shows even a refusal only if the bucket's CORS rules are applied to it.
+    this.bucket = view.buckets.get(bucket);
+    this.principal = view.authenticate(this.claim);
+    this.bucket = this.isInBucket ? (this.bucket ?? (await settings.bucket(view, bucket))) : undefined;
+    const denied = this.needs.find((access) => !this.allows(access));
+    if (denied)
+      throw new S3Error('AccessDenied', `Access Denied: ${this.principal.name} may not ${denied.action} here.`);
+    if (this.bucket && (headers.get('x-amz-expected-bucket-owner') ?? this.owner) !== this.owner) {
+      throw new S3Error('AccessDenied', "Access Denied: the bucket's owner is not the expected one.");
+    }
+  }
+
+  private async forget(): Promise<void> {
+    this.view.buckets.delete(this.request.bucket);
+    await this.services.settings.refresh();
+  }
+}

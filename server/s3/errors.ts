@@ -1,0 +1,105 @@
+// S3's error codes. Whatever is thrown while a request is served leaves as one of them.
+
+import { FsError, Refusal, type ErrorCode } from '../../core/errors.js';
+
+const STATUSES = {
+  AccessDenied: 403,
+  AccessForbidden: 403,
+  AuthorizationHeaderMalformed: 400,
+  AuthorizationQueryParametersError: 400,
+  BadDigest: 400,
+  BadRequest: 400,
+  BucketAlreadyExists: 409,
+  BucketNotEmpty: 409,
+  EntityTooLarge: 400,
+  EntityTooSmall: 400,
+  ExistingObjectIsDirectory: 409,
+  ExistingObjectIsFile: 409,
+  IncompleteBody: 400,
+  IncorrectNumberOfFilesInPostRequest: 400,
+  InsufficientStorage: 507,
+  InternalError: 500,
+  InvalidAccessKeyId: 403,
+  InvalidArgument: 400,
+  InvalidBucketName: 400,
+  InvalidDigest: 400,
+  InvalidLocationConstraint: 400,
+  InvalidPart: 400,
+  InvalidPartOrder: 400,
+  InvalidPolicyDocument: 400,
+  InvalidRange: 416,
+  InvalidRequest: 400,
+  InvalidStorageClass: 400,
+  InvalidTag: 400,
+  InvalidToken: 400,
+  InvalidURI: 400,
+  KeyTooLongError: 400,
+  MalformedPOSTRequest: 400,
+  MalformedTrailerError: 400,
+  MalformedXML: 400,
+  MaxMessageLengthExceeded: 400,
+  MaxPostPreDataLengthExceededError: 400,
+  MetadataTooLarge: 400,
+  MethodNotAllowed: 405,
+  MissingContentLength: 411,
+  NoSuchBucket: 404,
+  NoSuchCORSConfiguration: 404,
+  NoSuchKey: 404,
+  NoSuchTagSet: 404,
+  NoSuchUpload: 404,
+  NotImplemented: 501,
+  PreconditionFailed: 412,
+  RequestTimeTooSkewed: 403,
+  ServiceUnavailable: 503,
+  SignatureDoesNotMatch: 403,
+  SlowDown: 503,
+  XAmzContentSHA256Mismatch: 400,
+} as const;
+
+export type S3ErrorCode = keyof typeof STATUSES;
+
+const BY_ERRNO: Partial<Record<ErrorCode, S3ErrorCode>> = {
+  EACCES: 'AccessDenied',
+  EPERM: 'AccessDenied',
+  ENOSPC: 'InsufficientStorage',
+  EDQUOT: 'InsufficientStorage',
+  EAGAIN: 'SlowDown',
+  EFBIG: 'EntityTooLarge',
+  ENOSYS: 'NotImplemented',
+};
+
+export class S3Error extends Refusal {
+  constructor(
+    override readonly reason: S3ErrorCode,
+    message: string,
+    readonly headers: Record<string, string> = {},
+  ) {
+    super(reason, message);
+  }
+
+  get status(): number {
+    return STATUSES[this.reason];
+  }
+}
+
+export function notImplemented(what: string): S3Error {
+  return new S3Error('NotImplemented', `sfs does not implement ${what}.`);
+}
+
+export function preconditionFailed(): S3Error {
+  return new S3Error('PreconditionFailed', 'At least one of the preconditions that you specified did not hold.');
+}
+
+export function isRefusal(error: unknown, reason: string): boolean {
+  return error instanceof Refusal && error.reason === reason;
+}
+
+/** An outage is a 503, which clients retry, and never a missing key. */
+export function toS3Error(error: unknown): S3Error {
+  if (error instanceof S3Error) return error;
+  if (error instanceof Refusal && Object.hasOwn(STATUSES, error.reason)) {
+    return new S3Error(error.reason as S3ErrorCode, error.message);
+  }
+  if (error instanceof FsError) return new S3Error(BY_ERRNO[error.code] ?? 'ServiceUnavailable', error.message);
+  return new S3Error('InternalError', "The gateway failed; its log has the cause, under this request's id.");
+}

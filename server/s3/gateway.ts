@@ -1,0 +1,105 @@
+// The S3 gateway. It keeps nothing that the filer does not, so any number may serve one cluster.
+
+import * as http from 'node:http';
+import * as https from 'node:https';
+import { FileClient } from '../../client/files/file-client.js';
+import type { UploadLimits } from '../../client/files/stream-writer.js';
+import { formatAddress } from '../../client/rpc/address.js';
+import { ByteBudget } from '../../core/byte-budget.js';
+import { atMost } from '../../core/clock.js';
+import { messageOf, OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { KiB, MiB } from '../../core/units.js';
+import type { Identity } from '../../proto/generated/objects.js';
+import { listen, stopListening } from '../common/listen.js';
+import type { RunningServer } from '../common/role-server.js';
+import { Handler } from './handler.js';
+import { Settings } from './settings.js';
+
+const HTTP_OPTIONS: http.ServerOptions = {
+  maxHeaderSize: 32 * KiB,
+  headersTimeout: 60_000,
+  // An upload may take any time, as long as it moves.
+  requestTimeout: 0,
+  keepAliveTimeout: 75_000,
+};
+const IDLE_MS = 120_000;
+const MAX_CONNECTIONS = 8192;
+const DOCUMENT_BUDGET_BYTES = 64 * MiB;
+const DRAIN_MS = 10_000;
+
+export interface GatewayOptions {
+  readonly host: string;
+  /** 0 picks a free one. */
+  readonly port: number;
+  readonly filers: readonly string[];
+  readonly secret: string;
+  readonly log: Logger;
+  /** Besides those in the filer. */
+  readonly identities?: readonly Identity[];
+  /** `bucket.DOMAIN` in a request's Host names the bucket. So does `bucket.localhost`. */
+  readonly domains?: readonly string[];
+  /** In PEM. */
+  readonly tls?: { readonly cert: Buffer; readonly key: Buffer };
+  readonly uploadLimits?: UploadLimits;
+  readonly patienceMs?: number;
+}
+
+export interface RunningGateway extends RunningServer {
+  readonly url: string;
+  readonly client: FileClient;
+}
+
+export async function startGateway(options: GatewayOptions): Promise<RunningGateway> {
+  const { host, log, tls } = options;
+  const server = createServer(tls);
+  const client = await FileClient.open({ ...options, purpose: 'S3 gateway' });
+  try {
+    const settings = new Settings(client.session, options.identities ?? []);
+    await settings.refresh();
+    const domains = [...(options.domains ?? []), 'localhost'].sort((a, b) => b.length - a.length);
+    const handler = new Handler(
+      { client, settings, documentBudget: new ByteBudget(DOCUMENT_BUDGET_BYTES) },
+      domains,
+      log,
+    );
+    const drain = serve(server, handler);
+    const address = formatAddress(host, await listen(server, host, options.port, 'S3'));
+    const stop = (): Promise<void> => drain().then(() => client.close());
+    return { address, url: `${tls ? 'https' : 'http'}://${address}`, client, stop };
+  } catch (error) {
+    await client.close();
+    throw error;
+  }
+}
+
+function createServer(tls: GatewayOptions['tls']): http.Server {
+  let server: http.Server;
+  try {
+    server = tls ? https.createServer({ ...HTTP_OPTIONS, ...tls }) : http.createServer(HTTP_OPTIONS);
+  } catch (error) {
+    throw new OperatorError(
+      `cannot use the TLS certificate and key (${messageOf(error)}); give a matching pair, in PEM`,
+    );
+  }
+  server.maxConnections = MAX_CONNECTIONS;
+  return server.setTimeout(IDLE_MS);
+}
+
+/** Returns the function that stops serving, having given the requests in flight a while to finish. */
+function serve(server: http.Server, handler: Handler): () => Promise<void> {
+  let isStopping = false;
+  // With listeners for these, a body is asked for only once its request has been admitted.
+  for (const event of ['request', 'checkContinue', 'checkExpectation']) {
+    server.on(event, (incoming: http.IncomingMessage, response: http.ServerResponse) => {
+      void handler.handle(incoming, response).then(() => isStopping && incoming.socket.end());
+    });
+  }
+  return async () => {
+    isStopping = true;
+    const stopped = stopListening(server);
+    await atMost(DRAIN_MS, stopped);
+    server.closeAllConnections();
+    await stopped;
+  };
+}

@@ -1,0 +1,151 @@
+// An object's content headers, user metadata and tags are its file's xattrs. A mount can set those to anything, so
+// what is read from them is made safe for a header.
+
+import { isUtf8 } from 'node:buffer';
+import { lookup } from 'mrmime';
+import { bytesOf, MAX_NAME_BYTES, nameOf, textOf, type Name } from '../../core/names.js';
+import { infoOf, OBJECT_XATTR_PREFIX, TAG_XATTR_PREFIX } from '../../core/objects.js';
+import { KiB } from '../../core/units.js';
+import type { Inode, Xattr } from '../../proto/generated/namespace.js';
+import { S3Error } from './errors.js';
+import { parseQuery, type Headers } from './request.js';
+import type { XmlElement } from './xml.js';
+
+export const CONTENT_HEADERS = [
+  'cache-control',
+  'content-disposition',
+  'content-encoding',
+  'content-language',
+  'content-type',
+  'expires',
+];
+const KEPT_HEADERS = new Set([...CONTENT_HEADERS, 'x-amz-website-redirect-location']);
+const META_HEADER_PREFIX = 'x-amz-meta-';
+const META_XATTR_PREFIX = `${OBJECT_XATTR_PREFIX}meta.`;
+const MAX_METADATA_BYTES = 8 * KiB;
+const DEFAULT_TYPE = 'binary/octet-stream';
+const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+const TAG_LIMITS = { keyCharacters: 128, valueCharacters: 256 };
+export const MAX_TAGS = { object: 10, bucket: 50 };
+
+export type Tag = readonly [key: Name, value: Name];
+
+function xattr(name: Name, value: Name): Xattr {
+  return { name: bytesOf(name), value: bytesOf(value) };
+}
+
+/** `aws-chunked` tells how the body travelled, and is no part of the object. */
+function withoutChunking(encoding: Name): Name {
+  if (!encoding.includes('aws-chunked')) return encoding;
+  const codings = encoding.split(',').map((coding) => coding.trim());
+  return codings.filter((coding) => coding !== 'aws-chunked').join(', ');
+}
+
+export function metadataXattrs(headers: Headers): Xattr[] {
+  const xattrs: Xattr[] = [];
+  for (const [name, given] of headers) {
+    if (name.startsWith(META_HEADER_PREFIX)) {
+      if (!TOKEN.test(name)) throw new S3Error('InvalidArgument', 'A name of metadata must be fit for an HTTP header.');
+      xattrs.push(xattr(META_XATTR_PREFIX + name.slice(META_HEADER_PREFIX.length), given));
+    } else if (KEPT_HEADERS.has(name)) {
+      const value = name === 'content-encoding' ? withoutChunking(given) : given;
+      if (value !== '') xattrs.push(xattr(OBJECT_XATTR_PREFIX + name, value));
+    }
+  }
+  const bytes = xattrs.reduce((sum, { name, value }) => sum + name.length + value.length, 0);
+  if (bytes > MAX_METADATA_BYTES || xattrs.some(({ name }) => name.length > MAX_NAME_BYTES)) {
+    const longestName = MAX_NAME_BYTES - META_XATTR_PREFIX.length;
+    throw new S3Error(
+      'MetadataTooLarge',
+      `Metadata is limited to ${MAX_METADATA_BYTES} bytes, a name to ${longestName}.`,
+    );
+  }
+  return xattrs;
+}
+
+/** As S3 does, encodes what a header cannot hold as an RFC 2047 word. */
+export function headerValue(value: Name): string {
+  return /[^\t\x20-\x7e\x80-\xff]/.test(value) ? `=?UTF-8?B?${bytesOf(value).toString('base64')}?=` : value;
+}
+
+function headerNameOf(xattrName: Name): string | undefined {
+  if (xattrName.startsWith(META_XATTR_PREFIX)) {
+    return META_HEADER_PREFIX + xattrName.slice(META_XATTR_PREFIX.length).toLowerCase();
+  }
+  const name = xattrName.slice(OBJECT_XATTR_PREFIX.length);
+  return xattrName.startsWith(OBJECT_XATTR_PREFIX) && KEPT_HEADERS.has(name) ? name : undefined;
+}
+
+/** A file that a mount wrote has the type that its extension tells of. */
+export function metadataHeaders(inode: Inode, key: Name): Record<string, string> {
+  const guessed = infoOf(inode) || !key.includes('.') ? undefined : lookup(key);
+  const headers: Record<string, string> = { 'content-type': typeof guessed === 'string' ? guessed : DEFAULT_TYPE };
+  let [room, missing] = [MAX_METADATA_BYTES, 0];
+  for (const { name, value } of inode.xattrs) {
+    const header = headerNameOf(nameOf(name));
+    if (header === undefined) continue;
+    if (TOKEN.test(header) && name.length + value.length <= room) {
+      headers[header] = headerValue(nameOf(value));
+      room -= name.length + value.length;
+    } else {
+      headers['x-amz-missing-meta'] = String(++missing);
+    }
+  }
+  return headers;
+}
+
+export function metadataOf({ xattrs }: Inode): Xattr[] {
+  return xattrs.filter(({ name }) => headerNameOf(nameOf(name)) !== undefined);
+}
+
+export function tagsOf({ xattrs }: { xattrs: Xattr[] }): Tag[] {
+  return xattrs
+    .filter(({ name }) => nameOf(name).startsWith(TAG_XATTR_PREFIX))
+    .map(({ name, value }): Tag => [nameOf(name).slice(TAG_XATTR_PREFIX.length), nameOf(value)])
+    .sort(([a], [b]) => (a < b ? -1 : 1));
+}
+
+export function tagXattr([key, value]: Tag): Xattr {
+  return xattr(TAG_XATTR_PREFIX + key, value);
+}
+
+function isTagText(text: Name, maxCharacters: number): boolean {
+  return isUtf8(bytesOf(text)) && !/\p{Cc}/u.test(textOf(text)) && [...textOf(text)].length <= maxCharacters;
+}
+
+function checkedTags(tags: readonly Tag[], maxCount: number): Xattr[] {
+  const { keyCharacters, valueCharacters } = TAG_LIMITS;
+  const keyBytes = MAX_NAME_BYTES - TAG_XATTR_PREFIX.length;
+  if (tags.length > maxCount) throw new S3Error('InvalidTag', `There can be at most ${maxCount} tags.`);
+  if (new Map(tags).size < tags.length) throw new S3Error('InvalidTag', 'Two tags have the same key.');
+  for (const [key, value] of tags) {
+    if (key === '' || key.length > keyBytes || !isTagText(key, keyCharacters)) {
+      throw new S3Error(
+        'InvalidTag',
+        `A tag's key has 1 to ${keyCharacters} characters, in at most ${keyBytes} bytes.`,
+      );
+    }
+    if (!isTagText(value, valueCharacters)) {
+      throw new S3Error('InvalidTag', `A tag's value has at most ${valueCharacters} printable characters.`);
+    }
+  }
+  return tags.map(tagXattr);
+}
+
+export function tagXattrsOfHeaders(headers: Headers): Xattr[] {
+  const text = headers.get('x-amz-tagging');
+  return text ? checkedTags(parseQuery(text), MAX_TAGS.object) : [];
+}
+
+export function tagXattrsOfDocument(tagging: XmlElement, maxCount: number): Xattr[] {
+  const tags = tagging.required('TagSet').only('Tag').all('Tag');
+  return checkedTags(
+    tags.map((tag) => [tag.required('Key').text, tag.required('Value').text]),
+    maxCount,
+  );
+}
+
+/** What a PUT's headers ask to be kept with the object. */
+export function xattrsOfHeaders(headers: Headers): Xattr[] {
+  return [...metadataXattrs(headers), ...tagXattrsOfHeaders(headers)];
+}

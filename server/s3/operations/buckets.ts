@@ -1,0 +1,91 @@
+import { bytesOf, nameFromText } from '../../../core/names.js';
+import { BucketSettings, Scan, type Bucket } from '../../../proto/generated/objects.js';
+import { optionalDocument } from '../body/payload.js';
+import type { Answer, Call } from '../call.js';
+import { S3Error } from '../errors.js';
+import { integerIn } from '../request.js';
+import { xmlDocument, type Fields } from '../xml.js';
+
+const DEFAULT_REGION = 'us-east-1';
+const MAX_LISTED_BUCKETS = 10_000;
+
+export function isoTime(ms: number): string {
+  return new Date(ms).toISOString();
+}
+
+export function userFields(name: string): Fields {
+  return { ID: nameFromText(name), DisplayName: nameFromText(name) };
+}
+
+function regionOf({ settings }: Bucket): string {
+  return settings?.region || DEFAULT_REGION;
+}
+
+/** Only those in which the caller may do something. */
+export async function listBuckets(call: Call): Promise<Answer> {
+  const { query } = call.request;
+  const limit = integerIn(query, 'max-buckets') ?? Infinity;
+  if (limit < 1 || (limit > MAX_LISTED_BUCKETS && limit < Infinity)) {
+    throw new S3Error('InvalidArgument', `max-buckets must be from 1 to ${MAX_LISTED_BUCKETS}.`);
+  }
+  const isShown = (bucket: Bucket): boolean =>
+    call.allows({ action: 's3:GetBucketLocation', bucket: bucket.name, key: '' }) &&
+    (query.get('bucket-region') ?? regionOf(bucket)) === regionOf(bucket);
+  const found: Bucket[] = [];
+  let from: Buffer | undefined = Buffer.from(query.get('continuation-token') ?? '', 'base64url');
+  while (from && found.length <= limit) {
+    const scan: Scan = Scan.create({ prefix: bytesOf(query.get('prefix') ?? ''), from });
+    const page = await call.filer('listBuckets', scan);
+    found.push(...page.buckets.filter(isShown));
+    from = page.next;
+  }
+  const [next] = found.splice(limit);
+  const xml = xmlDocument('ListAllMyBucketsResult', {
+    Owner: userFields(call.principal.name),
+    Buckets: {
+      Bucket: found
+        .sort((a, b) => (a.name < b.name ? -1 : 1))
+        .map((bucket) => ({
+          Name: bucket.name,
+          CreationDate: isoTime(bucket.settings?.createdMs ?? 0),
+          BucketRegion: regionOf(bucket),
+        })),
+    },
+    ContinuationToken: next && bytesOf(`${next.name}/`).toString('base64url'),
+    Prefix: query.get('prefix'),
+  });
+  return { xml };
+}
+
+export async function createBucket(call: Call): Promise<Answer> {
+  const { bucket } = call.request;
+  if (!/^[a-z\d][a-z\d.-]{1,61}[a-z\d]$/.test(bucket) || /\.[.-]|-\.|^\d+(\.\d+){3}$/.test(bucket)) {
+    const rule = '3 to 63 lower-case letters, digits, dots and hyphens, and is a host name but no IP address';
+    throw new S3Error('InvalidBucketName', `A bucket's name has ${rule}.`);
+  }
+  const document = await optionalDocument(call, 'CreateBucketConfiguration');
+  const region = document?.only('LocationConstraint').optional('LocationConstraint')?.text.trim() ?? '';
+  if (!/^[\w:-]{0,64}$/.test(region)) throw new S3Error('InvalidLocationConstraint', "That is no region's name.");
+  await call.filer('createBucket', BucketSettings.create({ owner: call.principal.name, region }));
+  return { headers: { location: `/${bucket}` } };
+}
+
+export async function headBucket(call: Call): Promise<Answer> {
+  return { headers: { 'x-amz-bucket-region': regionOf(await call.filer('getBucket', {})) } };
+}
+
+export async function deleteBucket(call: Call): Promise<Answer> {
+  await call.filer('deleteBucket', {});
+  return { status: 204 };
+}
+
+export async function getBucketLocation(call: Call): Promise<Answer> {
+  const region = regionOf(await call.filer('getBucket', {}));
+  return { xml: xmlDocument('LocationConstraint', region === DEFAULT_REGION ? '' : region) };
+}
+
+/** The answer of a bucket that has never been versioned. */
+export async function getBucketVersioning(call: Call): Promise<Answer> {
+  await call.filer('getBucket', {});
+  return { xml: xmlDocument('VersioningConfiguration', {}) };
+}

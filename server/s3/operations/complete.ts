@@ -1,0 +1,126 @@
+// CompleteMultipartUpload. No data moves: the object's ETag and checksum are worked out from those of its parts.
+
+import { hash } from 'node:crypto';
+import { infoOf, MAX_PARTS } from '../../../core/objects.js';
+import { MiB } from '../../../core/units.js';
+import { ObjectInfo, type Checksum } from '../../../proto/generated/namespace.js';
+import { Upload, type Part } from '../../../proto/generated/objects.js';
+import { checksumField, checksumText, checksumType, combineCrcs, digestOf } from '../body/checksums.js';
+import { promisedChecksum, readDocument } from '../body/payload.js';
+import type { Answer, Call } from '../call.js';
+import { isRefusal, S3Error } from '../errors.js';
+import { integerIn, type S3Request } from '../request.js';
+import { malformed, xmlDocument, type XmlElement } from '../xml.js';
+import { conditionsOf } from './write.js';
+
+const MIN_PART_BYTES = 5 * MiB;
+
+interface Named {
+  readonly number: number;
+  readonly etag: string;
+  /** As in `<ChecksumCRC32>`. */
+  readonly checksums: readonly XmlElement[];
+}
+
+function namedParts(document: XmlElement): Named[] {
+  const parts = document.all('Part').map((part) => ({
+    number: part.required('PartNumber').integer(),
+    etag: part.required('ETag').text.trim().replaceAll('"', '').toLowerCase(),
+    checksums: part.children.filter(({ name, text }) => name.startsWith('Checksum') && text !== ''),
+  }));
+  if (parts.length === 0) throw malformed('it names no part.');
+  if (parts.some(({ number }, index) => number <= (parts[index - 1]?.number ?? -1))) {
+    throw new S3Error('InvalidPartOrder', 'The parts must be listed in the order of their numbers, each once.');
+  }
+  return parts;
+}
+
+function etagOfParts(parts: readonly { etag: string }[]): string {
+  return `${hash('md5', Buffer.from(parts.map(({ etag }) => etag).join(''), 'hex'))}-${parts.length}`;
+}
+
+function chooseParts(named: readonly Named[], stored: readonly Part[]): Part[] {
+  const byNumber = new Map(stored.map((part) => [part.number, part]));
+  const parts = named.map(({ number, etag, checksums }) => {
+    const part = byNumber.get(number);
+    const known = checksumField(part?.checksum);
+    if (part?.etag !== etag || checksums.some(({ name, text }) => (known[name] ?? text) !== text)) {
+      throw new S3Error('InvalidPart', `Part ${number} was not uploaded, or has another ETag or checksum.`);
+    }
+    return part;
+  });
+  const small = parts.slice(0, -1).find(({ size }) => size < MIN_PART_BYTES);
+  if (small) throw new S3Error('EntityTooSmall', `Part ${small.number} is under 5 MiB, as only the last may be.`);
+  return parts;
+}
+
+/** A checksum of the whole that comes only now can be checked if every part came with a CRC of that kind. */
+function planOf(request: S3Request, { checksum }: Upload, parts: readonly Part[]): Checksum | undefined {
+  const algorithm = promisedChecksum(request)?.algorithm;
+  if (!algorithm || algorithm === checksum?.algorithm) return checksum;
+  if (checksum || !algorithm.startsWith('CRC') || parts.some((part) => part.checksum?.algorithm !== algorithm)) {
+    throw new S3Error('InvalidRequest', `The upload was not begun with the checksum algorithm ${algorithm}.`);
+  }
+  return { algorithm, digest: Buffer.alloc(0), composite: false };
+}
+
+function describe(request: S3Request, upload: Upload, parts: readonly Part[]): ObjectInfo {
+  const partSizes = parts.map(({ size }) => size);
+  const info = ObjectInfo.create({ etag: etagOfParts(parts), uploadId: upload.id, partSizes });
+  const plan = planOf(request, upload, parts);
+  if (!plan) return info;
+  const summed = parts.map(({ size, checksum }) => ({ size, digest: checksum?.digest ?? Buffer.alloc(0) }));
+  const partDigests = Buffer.concat(summed.map(({ digest }) => digest));
+  const digest = plan.composite ? digestOf(plan.algorithm, partDigests) : combineCrcs(plan.algorithm, summed);
+  return { ...info, partDigests, checksum: { ...plan, digest } };
+}
+
+function checkPromises(request: S3Request, { checksum, partSizes }: ObjectInfo): void {
+  const size = partSizes.reduce((sum, bytes) => sum + bytes, 0);
+  if ((integerIn(request.headers, 'x-amz-mp-object-size') ?? size) !== size) {
+    throw new S3Error('InvalidRequest', `The parts have ${size} bytes, and x-amz-mp-object-size says otherwise.`);
+  }
+  if (!checksum) return;
+  if ((request.headers.get('x-amz-checksum-type') ?? checksumType(checksum)) !== checksumType(checksum)) {
+    throw new S3Error('BadDigest', `The upload was begun with the checksum type ${checksumType(checksum)}.`);
+  }
+  const given = promisedChecksum(request)?.text();
+  if (given !== undefined && ![checksumText(checksum), checksumText(checksum, partSizes.length)].includes(given)) {
+    throw new S3Error('BadDigest', `The parts do not match the object's ${checksum.algorithm} checksum.`);
+  }
+}
+
+async function complete(call: Call, named: readonly Named[]): Promise<ObjectInfo> {
+  const { request } = call;
+  const { upload = Upload.create(), parts: stored } = await call.filer('listParts', { after: 0, limit: MAX_PARTS });
+  const parts = chooseParts(named, stored);
+  const info = describe(request, upload, parts);
+  checkPromises(request, info);
+  await call.filer('completeUpload', { parts, info, conditions: conditionsOf(request.headers) });
+  return info;
+}
+
+/** A retry of a request that succeeded gets the same answer, for as long as its object is there. */
+async function completedEarlier(call: Call, named: readonly Named[], error: unknown): Promise<ObjectInfo> {
+  if (!isRefusal(error, 'NoSuchUpload')) throw error;
+  const info = await call.filer('getObject', {}).then(infoOf, (failure: unknown) => {
+    throw isRefusal(failure, 'NoSuchKey') ? error : failure;
+  });
+  if (info?.uploadId && info.uploadId === call.request.query.get('uploadId') && info.etag === etagOfParts(named))
+    return info;
+  throw error;
+}
+
+export async function completeUpload(call: Call): Promise<Answer> {
+  const named = namedParts(await readDocument(call, 'CompleteMultipartUpload', true));
+  const info = await complete(call, named).catch((error: unknown) => completedEarlier(call, named, error));
+  const xml = xmlDocument('CompleteMultipartUploadResult', {
+    Location: call.objectUrl(),
+    Bucket: call.request.bucket,
+    Key: call.request.key,
+    ETag: `"${info.etag}"`,
+    ...checksumField(info.checksum, info.partSizes.length),
+    ChecksumType: info.checksum && checksumType(info.checksum),
+  });
+  return { xml };
+}

@@ -1,0 +1,195 @@
+// The four listings of a bucket. They differ in how they spell a cursor and an entry.
+
+import { bytesOf, nameOf, type Name } from '../../../core/names.js';
+import { commonPrefixOf, pastPrefix } from '../../../core/objects.js';
+import type { ListedObject, Scan } from '../../../proto/generated/objects.js';
+import type { Answer, Call } from '../call.js';
+import { S3Error } from '../errors.js';
+import { integerIn, percentEncodePath } from '../request.js';
+import { xmlDocument, type Fields } from '../xml.js';
+import { isoTime, userFields } from './buckets.js';
+
+const MAX_KEYS = 1000;
+
+interface Page<Item> {
+  readonly items: Item[];
+  readonly isTruncated: boolean;
+  /** The key or common prefix that the next page follows, if there is a next page. */
+  readonly lastKey?: Name;
+}
+
+/** The parameters that every listing has. */
+class Listing {
+  readonly prefix: Name;
+  readonly delimiter: Name;
+  readonly limit: number;
+  private readonly encoding: string | undefined;
+
+  constructor(
+    private readonly call: Call,
+    limitName: string,
+  ) {
+    const { query } = call.request;
+    this.prefix = query.get('prefix') ?? '';
+    this.delimiter = query.get('delimiter') ?? '';
+    this.limit = Math.min(integerIn(query, limitName) ?? MAX_KEYS, MAX_KEYS);
+    this.encoding = query.get('encoding-type');
+    if (this.encoding !== undefined && this.encoding !== 'url') {
+      throw new S3Error('InvalidArgument', 'The only encoding-type is url.');
+    }
+  }
+
+  spell(key: Name | undefined): Name | undefined {
+    return key && this.encoding ? percentEncodePath(key) : key;
+  }
+
+  /** Where to go on after `marker`. `gap` sorts past all that belongs to the key itself. */
+  after(marker: Name | undefined, gap = '\0'): Name {
+    if (!marker) return '';
+    const common = commonPrefixOf(marker, this.prefix, this.delimiter);
+    return common === undefined ? marker + gap : pastPrefix(common);
+  }
+
+  /** Asks for one more than it shows, so that a page is called truncated only if something follows. */
+  async page<Item extends { key: Buffer }>(
+    start: Name,
+    fetch: (scan: Scan) => Promise<[Item[], Buffer | undefined]>,
+  ): Promise<Page<Item>> {
+    const [prefix, delimiter] = [bytesOf(this.prefix), bytesOf(this.delimiter)];
+    const items: Item[] = [];
+    for (let from: Buffer | undefined = bytesOf(start); from && items.length <= this.limit;) {
+      const [found, next] = await fetch({ prefix, delimiter, from, limit: this.limit + 1 - items.length });
+      items.push(...found);
+      from = next;
+    }
+    const last = items.splice(this.limit).length > 0 ? items.at(-1) : undefined;
+    return { items, isTruncated: last !== undefined, lastKey: last && nameOf(last.key) };
+  }
+
+  objects(start: Name): Promise<Page<ListedObject>> {
+    return this.page(start, async (scan) => {
+      const { objects, next } = await this.call.filer('listObjects', scan);
+      return [objects, next];
+    });
+  }
+
+  /** The fields that every listing's answer has. */
+  summary({ isTruncated }: Page<unknown>): Fields {
+    const [Prefix, Delimiter] = [this.spell(this.prefix), this.spell(this.delimiter) || undefined];
+    return { Prefix, Delimiter, EncodingType: this.encoding, IsTruncated: isTruncated };
+  }
+
+  commonPrefixes(items: readonly { key: Buffer }[]): Fields[] {
+    return items.map(({ key }) => ({ Prefix: this.spell(nameOf(key)) }));
+  }
+
+  entries({ items }: Page<ListedObject>, element: string, more?: Fields): Fields {
+    const objects = items.filter(({ etag }) => etag !== '');
+    return {
+      [element]: objects.map(({ key, etag, size, modifiedMs }) => ({
+        Key: this.spell(nameOf(key)),
+        LastModified: listedTime(modifiedMs),
+        ETag: `"${etag}"`,
+        Size: size,
+        StorageClass: 'STANDARD',
+        ...more,
+      })),
+      CommonPrefixes: this.commonPrefixes(items.filter(({ etag }) => etag === '')),
+    };
+  }
+}
+
+/** In whole seconds, as Last-Modified is: a sync would otherwise find every file that it fetched out of date. */
+function listedTime(ms: number): string {
+  return isoTime(ms - (ms % 1000));
+}
+
+export async function listObjects(call: Call): Promise<Answer> {
+  const { bucket, query } = call.request;
+  const listing = new Listing(call, 'max-keys');
+  const page = await listing.objects(listing.after(query.get('marker')));
+  const xml = xmlDocument('ListBucketResult', {
+    Name: bucket,
+    ...listing.summary(page),
+    // In this version alone, clients do not decode it.
+    Prefix: listing.prefix,
+    Marker: listing.spell(query.get('marker') ?? ''),
+    NextMarker: listing.spell(page.lastKey),
+    MaxKeys: listing.limit,
+    ...listing.entries(page, 'Contents', { Owner: userFields(call.owner) }),
+  });
+  return { xml };
+}
+
+export async function listObjectsV2(call: Call): Promise<Answer> {
+  const { bucket, query } = call.request;
+  if (query.get('list-type') !== '2') throw new S3Error('InvalidArgument', 'The only list-type is 2.');
+  const listing = new Listing(call, 'max-keys');
+  const token = query.get('continuation-token');
+  const resumed = Buffer.from(token ?? '', 'base64url');
+  if (token && resumed.toString('base64url') !== token) {
+    throw new S3Error('InvalidArgument', 'The continuation token provided is incorrect');
+  }
+  const page = await listing.objects(listing.after(token ? nameOf(resumed) : query.get('start-after')));
+  const more = query.get('fetch-owner')?.toLowerCase() === 'true' ? { Owner: userFields(call.owner) } : undefined;
+  const xml = xmlDocument('ListBucketResult', {
+    Name: bucket,
+    ...listing.summary(page),
+    StartAfter: listing.spell(query.get('start-after')),
+    ContinuationToken: token,
+    NextContinuationToken: page.lastKey && bytesOf(page.lastKey).toString('base64url'),
+    KeyCount: page.items.length,
+    MaxKeys: listing.limit,
+    ...listing.entries(page, 'Contents', more),
+  });
+  return { xml };
+}
+
+/** Each object has the one version "null". */
+export async function listObjectVersions(call: Call): Promise<Answer> {
+  const { bucket, query } = call.request;
+  const listing = new Listing(call, 'max-keys');
+  const page = await listing.objects(listing.after(query.get('key-marker')));
+  const xml = xmlDocument('ListVersionsResult', {
+    Name: bucket,
+    ...listing.summary(page),
+    KeyMarker: listing.spell(query.get('key-marker') ?? ''),
+    VersionIdMarker: query.get('version-id-marker') ?? '',
+    NextKeyMarker: listing.spell(page.lastKey),
+    NextVersionIdMarker: page.lastKey && 'null',
+    MaxKeys: listing.limit,
+    ...listing.entries(page, 'Version', { VersionId: 'null', IsLatest: true, Owner: userFields(call.owner) }),
+  });
+  return { xml };
+}
+
+export async function listUploads(call: Call): Promise<Answer> {
+  const { bucket, query } = call.request;
+  const listing = new Listing(call, 'max-uploads');
+  const idMarker = query.get('upload-id-marker') ?? '';
+  const start = listing.after(query.get('key-marker'), idMarker ? `\0${idMarker}\0` : '\x01');
+  const page = await listing.page(start, async (scan) => {
+    const { uploads, next } = await call.filer('listUploads', scan);
+    return [uploads, next];
+  });
+  const uploads = page.items.filter(({ id }) => id !== '');
+  const xml = xmlDocument('ListMultipartUploadsResult', {
+    Bucket: bucket,
+    ...listing.summary(page),
+    KeyMarker: listing.spell(query.get('key-marker') ?? ''),
+    UploadIdMarker: idMarker,
+    NextKeyMarker: listing.spell(page.lastKey),
+    NextUploadIdMarker: page.lastKey && page.items.at(-1)?.id,
+    MaxUploads: listing.limit,
+    Upload: uploads.map(({ key, id, initiator, initiatedMs }) => ({
+      Key: listing.spell(nameOf(key)),
+      UploadId: id,
+      Initiator: userFields(initiator),
+      Owner: userFields(call.owner),
+      StorageClass: 'STANDARD',
+      Initiated: isoTime(initiatedMs),
+    })),
+    CommonPrefixes: listing.commonPrefixes(page.items.filter(({ id }) => id === '')),
+  });
+  return { xml };
+}

@@ -1,0 +1,109 @@
+// Beginning a multipart upload, its parts, and abandoning it.
+
+import { MAX_PARTS } from '../../../core/objects.js';
+import { Checksum } from '../../../proto/generated/namespace.js';
+import { Part, Upload, type Data, type Stored } from '../../../proto/generated/objects.js';
+import { algorithmNamed, checksumField, checksumHeader, checksumType } from '../body/checksums.js';
+import { payloadOf, type Payload } from '../body/payload.js';
+import type { Answer, Call } from '../call.js';
+import { S3Error } from '../errors.js';
+import { xattrsOfHeaders } from '../metadata.js';
+import { integerIn, type Headers } from '../request.js';
+import { xmlDocument } from '../xml.js';
+import { isoTime, userFields } from './buckets.js';
+import { requireLength, uploaded } from './write.js';
+
+export const MAX_LISTED_PARTS = 1000;
+
+export function partNumberOf(query: Headers): number {
+  const number = integerIn(query, 'partNumber') ?? 0;
+  if (number < 1 || number > MAX_PARTS) throw new S3Error('InvalidArgument', `partNumber is from 1 to ${MAX_PARTS}.`);
+  return number;
+}
+
+/** Only CRCs combine into one of the whole object, and S3 has no composite CRC64NVME. */
+function plannedChecksum(headers: Headers): Checksum | undefined {
+  const algorithm = headers.get('x-amz-checksum-algorithm')?.toUpperCase();
+  const asked = headers.get('x-amz-checksum-type')?.toUpperCase();
+  if (!algorithm && !asked) return undefined;
+  if (!algorithm) throw new S3Error('InvalidRequest', 'x-amz-checksum-type needs an x-amz-checksum-algorithm.');
+  const types = [
+    ...(algorithm === 'CRC64NVME' ? [] : ['COMPOSITE']),
+    ...(algorithmNamed(algorithm).polynomial ? ['FULL_OBJECT'] : []),
+  ];
+  if (asked && !types.includes(asked)) {
+    throw new S3Error('InvalidRequest', `The type of a ${algorithm} checksum is ${types.join(' or ')}.`);
+  }
+  return Checksum.create({ algorithm, composite: (asked ?? types[0]) === 'COMPOSITE' });
+}
+
+export async function createUpload(call: Call): Promise<Answer> {
+  const { bucket, key, headers } = call.request;
+  const checksum = plannedChecksum(headers);
+  const upload = Upload.create({ initiator: call.principal.name, xattrs: xattrsOfHeaders(headers), checksum });
+  const id = await call.filer('createUpload', upload);
+  return {
+    headers: checksum && {
+      'x-amz-checksum-algorithm': checksum.algorithm,
+      'x-amz-checksum-type': checksumType(checksum),
+    },
+    xml: xmlDocument('InitiateMultipartUploadResult', { Bucket: bucket, Key: key, UploadId: id }),
+  };
+}
+
+export async function findUpload(call: Call): Promise<Upload> {
+  return (await call.filer('listParts', { after: 0, limit: 0 })).upload ?? Upload.create();
+}
+
+/** `payload` has been read to its end. */
+export function putPart(call: Call, { etag, checksum }: Payload, data: Data): Promise<Stored> {
+  return call.filer('putPart', {
+    part: Part.create({ number: partNumberOf(call.request.query), etag, checksum }),
+    data,
+  });
+}
+
+export async function uploadPart(call: Call): Promise<Answer> {
+  partNumberOf(call.request.query);
+  requireLength(call.request.headers);
+  const { checksum, replication } = await findUpload(call);
+  const payload = payloadOf(call, { algorithm: checksum?.algorithm });
+  const options = { replication, expectedBytes: payload.promises.size };
+  await call.services.client.writer.store(payload, options, (content) => putPart(call, payload, uploaded(content)));
+  return { headers: { etag: `"${payload.etag}"`, ...checksumHeader(payload.checksum) } };
+}
+
+export async function listParts(call: Call): Promise<Answer> {
+  const { bucket, key, query } = call.request;
+  const after = Math.min(integerIn(query, 'part-number-marker') ?? 0, MAX_PARTS);
+  const limit = Math.min(integerIn(query, 'max-parts') ?? MAX_LISTED_PARTS, MAX_LISTED_PARTS);
+  const { upload = Upload.create(), parts } = await call.filer('listParts', { after, limit: limit + 1 });
+  const isTruncated = parts.splice(limit).length > 0 && limit > 0;
+  const xml = xmlDocument('ListPartsResult', {
+    Bucket: bucket,
+    Key: key,
+    UploadId: upload.id,
+    Initiator: userFields(upload.initiator),
+    Owner: userFields(call.owner),
+    StorageClass: 'STANDARD',
+    ChecksumAlgorithm: upload.checksum?.algorithm,
+    ChecksumType: upload.checksum && checksumType(upload.checksum),
+    PartNumberMarker: after,
+    NextPartNumberMarker: parts.at(-1)?.number ?? 0,
+    MaxParts: limit,
+    IsTruncated: isTruncated,
+    Part: parts.map(({ number, modifiedMs, etag, size, checksum }) => ({
+      PartNumber: number,
+      LastModified: isoTime(modifiedMs),
+      ETag: `"${etag}"`,
+      Size: size,
+      ...checksumField(checksum),
+    })),
+  });
+  return { xml };
+}
+
+export async function abortUpload(call: Call): Promise<Answer> {
+  await call.filer('abortUpload', {});
+  return { status: 204 };
+}

@@ -1,0 +1,58 @@
+// An upload from an HTML form, whose fields carry the key, the headers and the signature.
+
+import { bytesOf } from '../../../core/names.js';
+import type { Xattr } from '../../../proto/generated/namespace.js';
+import { claimOfForm, claimOfRequest } from '../auth/authenticate.js';
+import { checkPolicy } from '../auth/post-policy.js';
+import { withForm, type Form } from '../body/form.js';
+import { Payload, promisedChecksum, promisedMd5 } from '../body/payload.js';
+import type { Answer, Call } from '../call.js';
+import { S3Error } from '../errors.js';
+import { MAX_TAGS, metadataXattrs, tagXattrsOfDocument } from '../metadata.js';
+import { percentEncode, type Headers } from '../request.js';
+import { refuseUnbuiltHeaders } from '../unbuilt.js';
+import { parseXml, xmlDocument } from '../xml.js';
+import { storedHeaders, storeObject } from './write.js';
+
+export function postObject(call: Call): Promise<Answer> {
+  return withForm(call.rawBody(), call.request.headers.get('content-type') ?? '', (form) => storeForm(call, form));
+}
+
+async function storeForm(call: Call, { fields, fileName, file }: Form): Promise<Answer> {
+  const sent = call.request;
+  const { bucket } = sent;
+  const key = fields.get('key')?.replaceAll('${filename}', () => fileName);
+  if (!key) throw new S3Error('InvalidArgument', 'A form needs a field named key, before its file.');
+  if (claimOfRequest(sent)) throw new S3Error('InvalidArgument', 'A form is signed in its fields, not in its request.');
+  fields.set('key', key).set('bucket', bucket);
+  const headers = new Map([...fields, ['x-amz-acl', fields.get('acl') ?? fields.get('x-amz-acl') ?? '']]);
+  call.request = { ...sent, key, headers };
+  await call.admit(claimOfForm(fields), { action: 's3:PutObject', bucket, key });
+  const policy = fields.get('policy');
+  const sizes = policy === undefined ? {} : checkPolicy(policy, fields, sent.receivedMs);
+  refuseUnbuiltHeaders(headers);
+  const payload = new Payload(file, { ...sizes, md5: promisedMd5(fields), checksum: promisedChecksum(call.request) });
+  await storeObject(call, payload, [...metadataXattrs(fields), ...tagXattrsOfForm(fields)]);
+  return success(call, fields, payload);
+}
+
+function tagXattrsOfForm(fields: Headers): Xattr[] {
+  const tagging = fields.get('tagging');
+  return tagging ? tagXattrsOfDocument(parseXml(bytesOf(tagging), 'Tagging'), MAX_TAGS.object) : [];
+}
+
+function success(call: Call, fields: Headers, payload: Payload): Answer {
+  const { bucket, key } = call.request;
+  const [etag, location] = [`"${payload.etag}"`, call.objectUrl()];
+  const headers = { ...storedHeaders(payload), location };
+  const redirect = fields.get('success_action_redirect') ?? fields.get('redirect') ?? '';
+  if (/^https?:/.test(redirect) && URL.canParse(redirect)) {
+    const url = new URL(bytesOf(redirect).toString());
+    url.search += `${url.search ? '&' : ''}bucket=${bucket}&key=${percentEncode(key)}&etag=${percentEncode(etag)}`;
+    return { status: 303, headers: { ...headers, location: url.href } };
+  }
+  const status = fields.get('success_action_status');
+  if (status !== '201') return { status: status === '200' ? 200 : 204, headers };
+  const xml = xmlDocument('PostResponse', { Location: location, Bucket: bucket, Key: key, ETag: etag });
+  return { status: 201, headers, xml };
+}

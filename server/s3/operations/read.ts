@@ -1,0 +1,159 @@
+// GET, HEAD and GetObjectAttributes. Each answers from one inode, so its headers and its bytes always agree.
+
+import type { ByteRange } from '../../../client/files/stream-reader.js';
+import { isDirectory } from '../../../core/namespace/inodes.js';
+import { etagOf, infoOf, matchesEtag, modifiedMsOf, objectSizeOf } from '../../../core/objects.js';
+import type { Checksum, Inode, ObjectInfo } from '../../../proto/generated/namespace.js';
+import { checksumField, checksumHeader, checksumType } from '../body/checksums.js';
+import type { Answer, Call } from '../call.js';
+import { preconditionFailed, S3Error } from '../errors.js';
+import { CONTENT_HEADERS, headerValue, metadataHeaders, tagsOf } from '../metadata.js';
+import { integerIn, type Headers } from '../request.js';
+import { xmlDocument, type Fields } from '../xml.js';
+import { MAX_LISTED_PARTS, partNumberOf } from './multipart.js';
+
+const ATTRIBUTES = ['ETag', 'Checksum', 'ObjectParts', 'StorageClass', 'ObjectSize'];
+
+/** The part of an object that a request asks for. */
+interface Selection extends ByteRange {
+  readonly isPartial: boolean;
+  /** Of exactly these bytes. */
+  readonly checksumHeaders: Record<string, string>;
+}
+
+/** Fails if the object is not as the headers require. False if the client has it already. */
+export function isModified(inode: Inode, headers: Headers, prefix = ''): boolean {
+  const [ifMatch, ifNoneMatch] = [headers.get(`${prefix}if-match`), headers.get(`${prefix}if-none-match`)];
+  const modifiedMs = Math.floor(modifiedMsOf(inode) / 1000) * 1000;
+  const timeIn = (name: string): number => Date.parse(headers.get(prefix + name) ?? '');
+  if (ifMatch === undefined ? modifiedMs > timeIn('if-unmodified-since') : !matchesEtag(ifMatch, etagOf(inode))) {
+    throw preconditionFailed();
+  }
+  return ifNoneMatch === undefined
+    ? !(modifiedMs <= timeIn('if-modified-since'))
+    : !matchesEtag(ifNoneMatch, etagOf(inode));
+}
+
+export function readObject({ services }: Call, inode: Inode, range: ByteRange): AsyncGenerator<Buffer> {
+  return isDirectory(inode) ? folderBody(inode, range) : services.client.reader.read(inode, range);
+}
+
+// eslint-disable-next-line @typescript-eslint/require-await
+async function* folderBody({ object }: Inode, { offset, end }: ByteRange): AsyncGenerator<Buffer> {
+  if (object) yield object.body.subarray(offset, end);
+}
+
+/** As in HTTP, a range that is malformed, or several, are ignored. */
+function parseRange(text: string, size: number): ByteRange | undefined {
+  const [, first = '', last = ''] = /^bytes=\s*(\d*)-(\d*)$/.exec(text) ?? [];
+  if (first === '' ? last === '' : last !== '' && Number(last) < Number(first)) return undefined;
+  const offset = first === '' ? Math.max(0, size - Number(last)) : Number(first);
+  if (offset >= size) {
+    throw new S3Error('InvalidRange', 'The requested range is not satisfiable', { 'content-range': `bytes */${size}` });
+  }
+  return { offset, end: first === '' || last === '' ? size : Math.min(size, Number(last) + 1) };
+}
+
+function partChecksum({ checksum, partDigests }: ObjectInfo, index: number): Checksum | undefined {
+  const bytes = checksum?.digest.length ?? 0;
+  return checksum && { ...checksum, digest: partDigests.subarray(index * bytes, (index + 1) * bytes) };
+}
+
+function withType(checksum: Checksum | undefined, partCount?: number): Record<string, string> {
+  return checksum ? { ...checksumHeader(checksum, partCount), 'x-amz-checksum-type': checksumType(checksum) } : {};
+}
+
+function select({ request: { headers, query } }: Call, inode: Inode, validators: readonly string[]): Selection {
+  const [info, size] = [infoOf(inode), objectSizeOf(inode)];
+  const partCount = info?.partSizes.length ?? 0;
+  const whole = { offset: 0, end: size, isPartial: false, checksumHeaders: withType(info?.checksum, partCount) };
+  const rangeText = headers.get('range');
+  if (query.has('partNumber')) {
+    const number = partNumberOf(query);
+    if (rangeText) throw new S3Error('InvalidRequest', 'A request cannot have both a Range and a partNumber.');
+    if (number > Math.max(partCount, 1)) throw new S3Error('InvalidPart', `The object has no part ${number}.`);
+    if (!info || partCount === 0) return { ...whole, isPartial: size > 0 };
+    const offset = info.partSizes.slice(0, number - 1).reduce((sum, bytes) => sum + bytes, 0);
+    const end = offset + (info.partSizes[number - 1] ?? 0);
+    return { offset, end, isPartial: end > offset, checksumHeaders: withType(partChecksum(info, number - 1)) };
+  }
+  const ifRange = headers.get('if-range');
+  const range = rangeText && (!ifRange || validators.includes(ifRange)) ? parseRange(rangeText, size) : undefined;
+  return range ? { ...range, isPartial: true, checksumHeaders: {} } : whole;
+}
+
+function overriddenHeaders({ request, principal }: Call): Record<string, string> {
+  const overrides: Record<string, string> = {};
+  for (const name of request.query.size > 0 ? CONTENT_HEADERS : []) {
+    const value = request.query.get(`response-${name}`);
+    if (value === undefined) continue;
+    if (principal.secretKey === undefined)
+      throw new S3Error('InvalidRequest', `response-${name} needs a signed request.`);
+    overrides[name] = headerValue(value);
+  }
+  return overrides;
+}
+
+/** Also HEAD. */
+export async function getObject(call: Call): Promise<Answer> {
+  const { key, method, query, headers: asked } = call.request;
+  const inode = await call.filer('getObject', {});
+  const [etag, lastModified] = [`"${etagOf(inode)}"`, new Date(modifiedMsOf(inode)).toUTCString()];
+  const headers = Object.assign(metadataHeaders(inode, key), overriddenHeaders(call));
+  headers.etag = etag;
+  headers['last-modified'] = lastModified;
+  if (!isModified(inode, asked)) return { status: 304, headers };
+
+  const selection = select(call, inode, [etag, lastModified]);
+  const { offset, end, isPartial } = selection;
+  const [tagCount, partCount] = [tagsOf(inode).length, infoOf(inode)?.partSizes.length];
+  headers['accept-ranges'] = 'bytes';
+  headers['content-length'] = String(end - offset);
+  if (isPartial) headers['content-range'] = `bytes ${offset}-${end - 1}/${objectSizeOf(inode)}`;
+  if (tagCount > 0) headers['x-amz-tagging-count'] = String(tagCount);
+  if (partCount && query.has('partNumber')) headers['x-amz-mp-parts-count'] = String(partCount);
+  if (asked.get('x-amz-checksum-mode')?.toUpperCase() === 'ENABLED') Object.assign(headers, selection.checksumHeaders);
+  const pieces = method === 'HEAD' ? undefined : readObject(call, inode, selection);
+  return { status: isPartial ? 206 : 200, headers, pieces };
+}
+
+export async function getObjectAttributes(call: Call): Promise<Answer> {
+  const { headers } = call.request;
+  const wanted = (headers.get('x-amz-object-attributes') ?? '').split(',').map((name) => name.trim());
+  if (!wanted.every((name) => ATTRIBUTES.includes(name))) {
+    throw new S3Error('InvalidArgument', `x-amz-object-attributes must list some of ${ATTRIBUTES.join(', ')}.`);
+  }
+  const inode = await call.filer('getObject', {});
+  const info = infoOf(inode);
+  const all: Fields = {
+    ETag: etagOf(inode),
+    Checksum: info?.checksum && {
+      ...checksumField(info.checksum, info.partSizes.length),
+      ChecksumType: checksumType(info.checksum),
+    },
+    ObjectParts: info?.partSizes.length ? describeParts(info, headers) : undefined,
+    StorageClass: 'STANDARD',
+    ObjectSize: objectSizeOf(inode),
+  };
+  const fields = Object.fromEntries(Object.entries(all).filter(([name]) => wanted.includes(name)));
+  const lastModified = new Date(modifiedMsOf(inode)).toUTCString();
+  return { headers: { 'last-modified': lastModified }, xml: xmlDocument('GetObjectAttributesResponse', fields) };
+}
+
+function describeParts(info: ObjectInfo, headers: Headers): Fields {
+  const after = integerIn(headers, 'x-amz-part-number-marker') ?? 0;
+  const limit = Math.min(integerIn(headers, 'x-amz-max-parts') ?? MAX_LISTED_PARTS, MAX_LISTED_PARTS);
+  const sizes = info.partSizes.slice(after, after + limit);
+  return {
+    PartsCount: info.partSizes.length,
+    PartNumberMarker: after,
+    NextPartNumberMarker: after + sizes.length,
+    MaxParts: limit,
+    IsTruncated: after + limit < info.partSizes.length,
+    Part: sizes.map((size, index) => ({
+      PartNumber: after + index + 1,
+      Size: size,
+      ...checksumField(partChecksum(info, after + index)),
+    })),
+  };
+}

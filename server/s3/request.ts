@@ -1,0 +1,112 @@
+// An HTTP request in S3's terms. Keys, parameters and header values are byte strings.
+
+import type { IncomingMessage } from 'node:http';
+import type { Name } from '../../core/names.js';
+import { S3Error } from './errors.js';
+
+export type Headers = ReadonlyMap<string, Name>;
+
+export interface S3Request {
+  readonly method: string;
+  /** Empty for a request to the service. */
+  readonly bucket: string;
+  /** Empty for a request to the bucket. */
+  readonly key: Name;
+  /** As it was sent. */
+  readonly rawPath: string;
+  readonly isVirtualHost: boolean;
+  readonly parameters: readonly (readonly [Name, Name])[];
+  readonly query: ReadonlyMap<Name, Name>;
+  /** As they were sent, by lower-case name. */
+  readonly sentHeaders: Headers;
+  /** With the `x-amz-*` parameters, which is how a presigned URL carries headers. */
+  readonly headers: Headers;
+  readonly receivedMs: number;
+}
+
+export function percentDecode(text: string): Name {
+  if (!text.includes('%')) return text;
+  if (/%(?![\da-f]{2})/i.test(text)) throw new S3Error('InvalidURI', "Couldn't parse the specified URI.");
+  return text.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+}
+
+function percent(byte: string): string {
+  return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
+}
+
+export function percentEncode(text: Name): string {
+  return text.replace(/[^\w.~-]/g, percent);
+}
+
+export function percentEncodePath(path: Name): string {
+  return path.replace(/[^\w.~/-]/g, percent);
+}
+
+/** Splits at the first `separator`. */
+export function cut(text: string, separator: string): [string, string] {
+  const at = text.indexOf(separator);
+  return at < 0 ? [text, ''] : [text.slice(0, at), text.slice(at + separator.length)];
+}
+
+export function parseQuery(text: string): [Name, Name][] {
+  return text
+    .replaceAll('+', ' ')
+    .split('&')
+    .filter(Boolean)
+    .map((pair) => cut(pair, '=').map(percentDecode) as [Name, Name]);
+}
+
+function headersOf({ rawHeaders }: IncomingMessage): Map<string, Name> {
+  const headers = new Map<string, Name>();
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    const [name, value] = [rawHeaders[at]?.toLowerCase() ?? '', rawHeaders[at + 1] ?? ''];
+    headers.set(name, headers.has(name) ? `${headers.get(name)},${value}` : value);
+  }
+  return headers;
+}
+
+/** `domains` are longest first, so that one may lie within another. */
+function bucketInHost(host: string, domains: readonly string[]): string | undefined {
+  const name = host.replace(/:\d+$/, '').toLowerCase();
+  const domain = domains.find((suffix) => name === suffix || name.endsWith(`.${suffix}`));
+  return domain === undefined || domain === name ? undefined : name.slice(0, -domain.length - 1);
+}
+
+export function parseRequest(incoming: IncomingMessage, domains: readonly string[]): S3Request {
+  const [rawPath, rawQuery] = cut((incoming.url ?? '').replace(/^https?:\/\/[^/?]*\/?/, '/'), '?');
+  if (rawPath[0] !== '/') throw new S3Error('InvalidURI', "Couldn't parse the specified URI.");
+  const sentHeaders = headersOf(incoming);
+  const path = percentDecode(rawPath).slice(1);
+  const hosted = bucketInHost(sentHeaders.get('host') ?? '', domains);
+  const [bucket, key] = hosted === undefined ? cut(path, '/') : [hosted, path];
+  if (bucket === '' && key !== '') throw new S3Error('InvalidURI', 'The path names no bucket.');
+  const parameters = parseQuery(rawQuery);
+  const query = new Map(parameters);
+  // A signature sorts them, and so would not say which of two counts.
+  if (query.size < parameters.length) throw new S3Error('InvalidArgument', 'A query parameter is given twice.');
+  const hoisted = parameters.flatMap(([name, value]) =>
+    /^x-amz-/i.test(name) ? [[name.toLowerCase(), value] as const] : [],
+  );
+  const headers = hoisted.length > 0 ? new Map([...sentHeaders, ...hoisted]) : sentHeaders;
+  const [method, isVirtualHost] = [incoming.method ?? '', hosted !== undefined];
+  return {
+    method,
+    bucket,
+    key,
+    rawPath,
+    isVirtualHost,
+    parameters,
+    query,
+    sentHeaders,
+    headers,
+    receivedMs: Date.now(),
+  };
+}
+
+/** A parameter or header that must be a whole number, if it is there. */
+export function integerIn(values: Headers, name: string): number | undefined {
+  const text = values.get(name);
+  if (text === undefined) return undefined;
+  if (!/^\d{1,15}$/.test(text)) throw new S3Error('InvalidArgument', `${name} must be a whole number.`);
+  return Number(text);
+}

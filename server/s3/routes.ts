@@ -1,0 +1,116 @@
+// Which operation a request is, and the action that it needs. A parameter that a route does not know may name another
+// operation altogether, so it is refused: `PUT /bucket/key?retention` must never replace the object.
+
+import type { Action } from './auth/grants.js';
+import type { Answer, Call } from './call.js';
+import { notImplemented, S3Error } from './errors.js';
+import { getAcl, putAcl } from './operations/acl.js';
+import * as buckets from './operations/buckets.js';
+import { completeUpload } from './operations/complete.js';
+import { copyObject, uploadPartCopy } from './operations/copy.js';
+import { deleteCors, getCors, preflight, putCors } from './operations/cors.js';
+import { deleteObject, deleteObjects } from './operations/delete.js';
+import { listObjects, listObjectsV2, listObjectVersions, listUploads } from './operations/listing.js';
+import { abortUpload, createUpload, listParts, uploadPart } from './operations/multipart.js';
+import { postObject } from './operations/post-form.js';
+import { getObject, getObjectAttributes } from './operations/read.js';
+import { deleteTagging, getTagging, putTagging } from './operations/tagging.js';
+import { putObject } from './operations/write.js';
+import type { S3Request } from './request.js';
+
+export interface Route {
+  readonly method: string;
+  /** The parameter that selects it. */
+  readonly selector?: string;
+  /** The others that it knows. */
+  readonly parameters: readonly string[];
+  /** Absent for an operation that admits its own request. */
+  readonly action?: Action;
+  readonly serve: (call: Call) => Promise<Answer>;
+}
+
+/** `pattern` reads as in `GET ?uploads prefix delimiter`. */
+function route(pattern: string, action: Action | undefined, serve: Route['serve']): Route {
+  const [method = '', ...parameters] = pattern.split(' ');
+  const selector = parameters[0]?.startsWith('?') ? parameters.shift()?.slice(1) : undefined;
+  return { method, selector, parameters, action, serve };
+}
+
+function orCopy(put: Route['serve'], copy: Route['serve']): Route['serve'] {
+  return (call) => (call.request.headers.has('x-amz-copy-source') ? copy(call) : put(call));
+}
+
+const LISTING = 'prefix delimiter encoding-type';
+const PREFLIGHT = route('OPTIONS', undefined, preflight);
+
+const SERVICE_ROUTES = [
+  route('GET prefix max-buckets continuation-token bucket-region', 's3:ListAllMyBuckets', buckets.listBuckets),
+];
+
+const BUCKET_ROUTES = [
+  route(
+    `GET ?list-type ${LISTING} max-keys continuation-token start-after fetch-owner`,
+    's3:ListBucket',
+    listObjectsV2,
+  ),
+  route(`GET ?versions ${LISTING} max-keys key-marker version-id-marker`, 's3:ListBucketVersions', listObjectVersions),
+  route(
+    `GET ?uploads ${LISTING} max-uploads key-marker upload-id-marker`,
+    's3:ListBucketMultipartUploads',
+    listUploads,
+  ),
+  route('GET ?location', 's3:GetBucketLocation', buckets.getBucketLocation),
+  route('GET ?versioning', 's3:GetBucketVersioning', buckets.getBucketVersioning),
+  route('GET ?acl', 's3:GetBucketAcl', getAcl),
+  route('PUT ?acl', 's3:PutBucketAcl', putAcl),
+  route('GET ?cors', 's3:GetBucketCORS', getCors),
+  route('PUT ?cors', 's3:PutBucketCORS', putCors),
+  route('DELETE ?cors', 's3:PutBucketCORS', deleteCors),
+  route('GET ?tagging', 's3:GetBucketTagging', getTagging),
+  route('PUT ?tagging', 's3:PutBucketTagging', putTagging),
+  route('DELETE ?tagging', 's3:PutBucketTagging', deleteTagging),
+  // It checks each key by itself.
+  route('POST ?delete', 's3:GetBucketLocation', deleteObjects),
+  route(`GET ${LISTING} max-keys marker`, 's3:ListBucket', listObjects),
+  route('HEAD', 's3:GetBucketLocation', buckets.headBucket),
+  route('PUT', 's3:CreateBucket', buckets.createBucket),
+  route('DELETE', 's3:DeleteBucket', buckets.deleteBucket),
+  route('POST', undefined, postObject),
+];
+
+const OBJECT_ROUTES = [
+  route('GET ?uploadId max-parts part-number-marker encoding-type', 's3:ListMultipartUploadParts', listParts),
+  route('PUT ?uploadId partNumber', 's3:PutObject', orCopy(uploadPart, uploadPartCopy)),
+  route('POST ?uploadId', 's3:PutObject', completeUpload),
+  route('DELETE ?uploadId', 's3:AbortMultipartUpload', abortUpload),
+  route('POST ?uploads', 's3:PutObject', createUpload),
+  route('GET ?attributes versionId', 's3:GetObject', getObjectAttributes),
+  route('GET ?acl versionId', 's3:GetObjectAcl', getAcl),
+  route('PUT ?acl versionId', 's3:PutObjectAcl', putAcl),
+  route('GET ?tagging versionId', 's3:GetObjectTagging', getTagging),
+  route('PUT ?tagging versionId', 's3:PutObjectTagging', putTagging),
+  route('DELETE ?tagging versionId', 's3:DeleteObjectTagging', deleteTagging),
+  route('GET', 's3:GetObject', getObject),
+  route('HEAD', 's3:GetObject', getObject),
+  route('PUT', 's3:PutObject', orCopy(putObject, copyObject)),
+  route('DELETE versionId', 's3:DeleteObject', deleteObject),
+];
+
+const SIGNING_PARAMETERS = /^(x-id|x-amz-.*|AWSAccessKeyId|Signature|Expires|content-type|content-md5)$/i;
+/** Web pages add parameters of their own to an object's URL, so a read refuses only these. */
+const UNBUILT_READS = ['retention', 'legal-hold', 'torrent', 'annotation'];
+
+export function routeOf({ method, bucket, key, query }: S3Request): Route {
+  if (method === 'OPTIONS' && bucket !== '') return PREFLIGHT;
+  const routes = bucket === '' ? SERVICE_ROUTES : key === '' ? BUCKET_ROUTES : OBJECT_ROUTES;
+  const found = routes.find((one) => one.method === method && (!one.selector || query.has(one.selector)));
+  for (const name of query.keys()) {
+    const isKnown =
+      found?.serve === getObject
+        ? !UNBUILT_READS.includes(name)
+        : name === found?.selector || found?.parameters.includes(name) || SIGNING_PARAMETERS.test(name);
+    if (!isKnown) throw notImplemented(`${method} with the parameter "${name}"`);
+  }
+  if (!found) throw new S3Error('MethodNotAllowed', `${method} is not allowed on this resource.`);
+  return found;
+}

@@ -1,0 +1,35 @@
+// What S3 offers and sfs does not. A request for any of it is refused: to ignore one would be to promise encryption,
+// retention or privacy that is not there.
+
+import { notImplemented, S3Error } from './errors.js';
+import type { Headers } from './request.js';
+
+/** By the beginning of a header's name: the values that ask for nothing, and what any other asks for. */
+const UNBUILT_HEADERS: readonly (readonly [string, readonly string[], string])[] = [
+  ['x-amz-server-side-encryption', [], 'server-side encryption'],
+  ['x-amz-copy-source-server-side-encryption', [], 'server-side encryption'],
+  ['x-amz-object-lock-', [], 'object lock'],
+  ['x-amz-bucket-object-lock-enabled', ['false'], 'object lock'],
+  ['x-amz-acl', ['', 'private', 'bucket-owner-full-control', 'bucket-owner-read'], 'ACLs other than private'],
+  ['x-amz-grant-', [], 'ACLs other than private'],
+  ['x-amz-object-ownership', ['bucketownerenforced'], 'object ownership other than BucketOwnerEnforced'],
+  ['x-amz-write-offset-bytes', [], 'appending'],
+  ['x-amz-rename-source', [], 'renaming'],
+];
+
+export function refuseUnbuiltHeaders(headers: Headers): void {
+  for (const [name, value] of headers) {
+    if (!name.startsWith('x-amz-')) continue;
+    const unbuilt = UNBUILT_HEADERS.find(([prefix]) => name.startsWith(prefix));
+    if (unbuilt && !unbuilt[1].includes(value.toLowerCase())) throw notImplemented(unbuilt[2]);
+  }
+  if ((headers.get('x-amz-storage-class') || 'STANDARD') !== 'STANDARD') {
+    throw new S3Error('InvalidStorageClass', 'The only storage class is STANDARD.');
+  }
+}
+
+/** A bucket that was never versioned has only the version "null". */
+export function checkVersionId(versionId: string | undefined): void {
+  if (versionId !== undefined && versionId !== 'null')
+    throw new S3Error('InvalidArgument', 'Invalid version id specified');
+}
