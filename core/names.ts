@@ -10,8 +10,17 @@ export function nameOf(bytes: Buffer): Name {
   return bytes.toString('latin1');
 }
 
+const SLAB_BYTES = 4096;
+let slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
+let slabUsedBytes = 0;
+
+/** From a slab that holds only names: in Node's own, one cached name would keep kilobytes of dead buffers alive. */
 export function bytesOf(name: Name): Buffer {
-  return Buffer.from(name, 'latin1');
+  if (name.length > MAX_NAME_BYTES) return Buffer.from(name, 'latin1');
+  if (name.length > slab.length - slabUsedBytes) [slab, slabUsedBytes] = [Buffer.allocUnsafeSlow(SLAB_BYTES), 0];
+  const start = slabUsedBytes;
+  slabUsedBytes += slab.write(name, start, 'latin1');
+  return slab.subarray(start, slabUsedBytes);
 }
 
 export function nameFromText(text: string): Name {

@@ -8,7 +8,7 @@ import type { Extent } from '../../proto/generated/namespace.js';
 
 const BLOCK_BYTES = MiB;
 const BLOCKS_PER_KEY = 64;
-const POOL_BYTES = 16 * MiB;
+const POOL_BYTES = 32 * MiB;
 
 class Block {
   /** Until it is loaded. */
@@ -48,8 +48,11 @@ export class BlockCache {
     });
   }
 
-  /** Fills `into` with the extent's bytes. Adds to `waits` what it cannot do at once. */
-  read(extent: Extent, into: Buffer, waits: Promise<void>[]): void {
+  /**
+   * Fills `into` with the extent's bytes. Adds to `waits` what it cannot do at once. With `once`, a block that has been
+   * read to its end makes way, so that a long stream neither flushes the cache nor touches fresh memory.
+   */
+  read(extent: Extent, into: Buffer, waits: Promise<void>[], once: boolean): void {
     for (let done = 0; done < into.length;) {
       const offset = extent.blobOffset + done;
       const within = offset % BLOCK_BYTES;
@@ -60,6 +63,7 @@ export class BlockCache {
       if (!block) waits.push(this.blobs.read(extent, offset, part));
       else if (block.loading) waits.push(copyWhenLoaded(block, within, part));
       else block.buffer.copy(part, 0, within, within + part.length);
+      if (block && once && within + part.length === BLOCK_BYTES) this.blocks.delete(idOf(extent.key, offset));
       done += part.length;
     }
   }

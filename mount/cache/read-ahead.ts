@@ -8,7 +8,7 @@ import type { BlockCache } from './block-cache.js';
 import type { CachedInode, Lease } from './lease.js';
 import type { MetadataCache } from './metadata-cache.js';
 
-const WINDOW_BYTES = { first: MiB, most: 32 * MiB };
+const WINDOW_BYTES = { first: MiB, most: 16 * MiB };
 const MAX_EXTENTS_PER_STEP = 256;
 
 /** One handle's window, which doubles while its reads follow one another. */

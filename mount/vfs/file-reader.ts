@@ -26,6 +26,8 @@ interface Target {
   readonly offset: number;
   readonly into: Buffer;
   readonly waits: Promise<void>[];
+  /** The file is too large to stay in the cache. */
+  readonly streaming: boolean;
 }
 
 export class FileReader {
@@ -54,7 +56,12 @@ export class FileReader {
     const overlay = dirty?.appending ? undefined : dirty;
     const size = Math.max(cached.inode.size, overlay?.end ?? 0);
     const end = Math.max(offset, Math.min(offset + buffer.length, size));
-    const target: Target = { offset, into: buffer.subarray(0, end - offset), waits: [] };
+    const target: Target = {
+      offset,
+      into: buffer.subarray(0, end - offset),
+      waits: [],
+      streaming: size > this.parts.blocks.capBytes / 2,
+    };
     if (end === offset) return target;
 
     if (offset === 0) this.parts.neighbours.noteFirstRead(cached);
@@ -80,10 +87,10 @@ export class FileReader {
     if (to > from) target.into.fill(0, from - target.offset, to - target.offset);
   }
 
-  private readExtent(extent: Extent, { offset, into, waits }: Target): void {
+  private readExtent(extent: Extent, { offset, into, waits, streaming }: Target): void {
     const part = into.subarray(extent.offset - offset, endOf(extent) - offset);
     if (extent.volume === 0) waits.push(this.readJournalled(extent, part));
-    else this.parts.blocks.read(extent, part, waits);
+    else this.parts.blocks.read(extent, part, waits, streaming);
   }
 
   /** Done by the time it returns. It fails through the promise, so that the other parts are still waited for. */

@@ -7,6 +7,9 @@ import { endOf, ExtentMap, hole, MAX_FILE_BYTES } from '../../core/extent-map.js
 import type { Extent } from '../../proto/generated/namespace.js';
 import { Chunk, type WriteBuffer } from './write-buffer.js';
 
+/** Enough to keep the disks busy. More would only touch fresh memory, and leave less for other files. */
+const MAX_UNSTORED_CHUNKS = 16;
+
 export interface DataParts {
   readonly buffer: WriteBuffer;
   readonly keys: KeyAllocator;
@@ -43,7 +46,7 @@ export class DirtyData {
 
   /** One call at a time. Full chunks upload while the writer goes on. */
   async write(offset: number, data: Buffer): Promise<void> {
-    await this.retryFailed();
+    if (this.unstored.size > 0) await this.keepPace();
     for (let done = 0; done < data.length;) {
       const { chunk, buffer } = await this.roomFor(data.length - done);
       // It may have been forced out in the moment since.
@@ -129,9 +132,9 @@ export class DirtyData {
   }
 
   /** A writer learns of a full cluster at its next write, not only at close. */
-  private async retryFailed(): Promise<void> {
+  private async keepPace(): Promise<void> {
     for (const chunk of this.unstored) {
-      if (chunk.failed) await this.parts.buffer.store(chunk);
+      if (chunk.failed || this.unstored.size > MAX_UNSTORED_CHUNKS) await this.parts.buffer.store(chunk);
       if (chunk.volume) this.unstored.delete(chunk);
     }
   }

@@ -10,7 +10,7 @@ import { toError } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
 
 const MAX_CHUNK_BYTES = 4 * MiB;
-const POOL_BYTES = 32 * MiB;
+const POOL_BYTES = 64 * MiB;
 
 /** A blob in the making. Writes are appended to it in the order they come, wherever in the file they belong. */
 export class Chunk {
