@@ -33,6 +33,18 @@ const ALLOWED_BY = {
   's3:DeleteObjectTagging': ['Tagging'],
   's3:ListMultipartUploadParts': ['Read', 'Write'],
   's3:AbortMultipartUpload': ['Write'],
+  's3:PutBucketVersioning': [],
+  's3:GetLifecycleConfiguration': ['Read'],
+  's3:PutLifecycleConfiguration': [],
+  's3:GetEncryptionConfiguration': ['Read'],
+  's3:PutEncryptionConfiguration': [],
+  's3:GetBucketObjectLockConfiguration': ['Read', 'Write'],
+  's3:PutBucketObjectLockConfiguration': [],
+  's3:GetObjectRetention': ['Read'],
+  's3:PutObjectRetention': ['Write'],
+  's3:GetObjectLegalHold': ['Read'],
+  's3:PutObjectLegalHold': [],
+  's3:BypassGovernanceRetention': [],
 } as const satisfies Record<string, readonly Right[]>;
 
 export type Action = keyof typeof ALLOWED_BY;
@@ -45,6 +57,9 @@ export interface Access {
   readonly key: Name;
   /** Of a listing. */
   readonly prefix?: Name;
+  readonly versionId?: string;
+  /** Condition keys whose values are in the request's body. */
+  readonly keys?: Readonly<Record<string, string | undefined>>;
 }
 
 export interface Grant {
