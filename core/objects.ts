@@ -26,9 +26,13 @@ export function infoOf({ object, dataVersion }: Inode): ObjectInfo | undefined {
 }
 
 /** Where no MD5 is known, the ETag has the form of a multipart one, which no client takes for an MD5. */
-export function etagOf(inode: Inode): string {
+export function etagOfVersion({ ino, dataVersion }: Pick<Inode, 'ino' | 'dataVersion'>): string {
   const hex = (value: number): string => value.toString(16).padStart(16, '0');
-  return infoOf(inode)?.etag ?? `${hex(inode.ino)}${hex(inode.dataVersion)}-1`;
+  return `${hex(ino)}${hex(dataVersion)}-1`;
+}
+
+export function etagOf(inode: Inode): string {
+  return infoOf(inode)?.etag ?? etagOfVersion(inode);
 }
 
 export function objectSizeOf(inode: Inode): number {

@@ -9,7 +9,7 @@ import type { Logger } from '../../core/log.js';
 import { bytesOf, type Name } from '../../core/names.js';
 import type { Reply } from '../../proto/generated/filer.js';
 import type { Inode, Xattr } from '../../proto/generated/namespace.js';
-import type { PathRequest, Placed } from '../../proto/generated/paths.js';
+import type { ListNames, NamePage, PathRequest, Placed } from '../../proto/generated/paths.js';
 import type { BlobStore } from '../blobs/blob-store.js';
 import { ClusterBlobStore } from '../blobs/cluster-blob-store.js';
 import { grpcDialer } from '../metadata/dialer.js';
@@ -98,9 +98,17 @@ export class FileClient {
   ): Promise<Placed> {
     const { replication } = await this.nearestDirectory(path);
     return this.writer.store(source, { replication, expectedBytes }, async (content) => {
-      const value = { content, xattrs, mode, replace: !exclusive };
+      const value = { content, xattrs, mode, replace: !exclusive, precondition: undefined, ttlSeconds: 0 };
       return resultOf(await this.call(path, { $case: 'putFile', value }), 'placed');
     });
+  }
+
+  async list(path: Name, request: ListNames): Promise<NamePage> {
+    return resultOf(await this.call(path, { $case: 'list', value: request }), 'names');
+  }
+
+  call(path: Name, action: PathRequest['action']): Promise<Reply> {
+    return this.session.call({ $case: 'byPath', value: { path: bytesOf(path), action } });
   }
 
   /** Uploads that are still in flight fail. */
@@ -117,10 +125,6 @@ export class FileClient {
   private async sayGoodbye(): Promise<void> {
     if (this.writer.uploads === 0) await this.keys.closeAll();
     await this.session.call({ $case: 'goodbye', value: {} });
-  }
-
-  private call(path: Name, action: PathRequest['action']): Promise<Reply> {
-    return this.session.call({ $case: 'byPath', value: { path: bytesOf(path), action } });
   }
 }
 

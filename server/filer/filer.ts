@@ -24,6 +24,7 @@ import { RecordStore } from './storage/record-store.js';
 import { FORMAT_VERSION, INODES, numberKey, SUPERBLOCK } from './storage/tables.js';
 import type { Transaction } from './storage/transaction.js';
 import { Compactor } from './upkeep/compactor.js';
+import { Expirer } from './upkeep/expirer.js';
 import { Janitor } from './upkeep/janitor.js';
 
 const LEASE_MS = 15_000;
@@ -130,9 +131,11 @@ export class Filer {
     const { scheduler, leases, sessions, reservations, blobs } = this.parts;
     const janitor = new Janitor(scheduler, sessions, reservations, blobs);
     const compactor = new Compactor(scheduler, leases, reservations, blobs, compactionDelayMs);
+    const expirer = new Expirer(this.parts);
     this.timers.push(setInterval(() => sessions.tick(), TICK_MS));
     this.repeat(1000, 'purge removed files', () => janitor.purgeOrphans());
     this.repeat(1000, 'delete unused blobs', () => janitor.deleteBlobs());
+    this.repeat(1000, 'remove expired files and uploads', () => expirer.removeDue());
     this.repeat(60_000, 'trim the change log', () => janitor.trimLog());
     this.repeat(60_000, 'free the uploads of removed buckets', () => sweepRemovedBuckets(scheduler));
     this.repeat(3_600_000, 'forget departed clients', () => janitor.forgetDeparted());

@@ -13,6 +13,7 @@ import { extentPage, factsOf, list, lookup } from './namespace/reads.js';
 import { Replay } from './namespace/replay.js';
 import { serveObjects } from './objects/requests.js';
 import { servePath } from './path-requests.js';
+import { serveResumable } from './paths/resumable.js';
 import type { Scheduler } from './scheduler.js';
 import type { LeaseTable } from './sessions/lease-table.js';
 import type { Reservations } from './sessions/reservations.js';
@@ -83,6 +84,8 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
       return exchange.replyWhen(usage(filer));
     case 'byPath':
       return servePath(exchange, body.value);
+    case 'resumable':
+      return serveResumable(exchange, body.value);
     case 'object':
       return serveObjects(exchange, body.value);
     case 'hello':

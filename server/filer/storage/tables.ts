@@ -12,6 +12,7 @@ import {
 import { ChangeBatch } from '../../../proto/generated/filer.js';
 import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
 import { BucketSettings, Identity, Part, SettingsVersion, Upload } from '../../../proto/generated/objects.js';
+import { Expiry, Resumable } from '../../../proto/generated/resumable.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -61,6 +62,10 @@ export const BUCKETS = table<BucketSettings>('B', BucketSettings, 'by key');
 export const UPLOADS = table<Upload>('U', Upload, 'by key');
 /** By upload id and part number. */
 export const PARTS = table<Part>('P', Part, 'by range');
+/** By upload id. Its bytes are in {@link PARTS}. */
+export const RESUMABLES = table<Resumable>('T', Resumable, 'by key');
+/** By the time when it is due, and a ticket. */
+export const EXPIRIES = table<Expiry>('E', Expiry, 'by range');
 
 /** Sorts after every key that begins with a number. */
 export const END = '\x80';

@@ -1,0 +1,12 @@
+/** `*` stands for any run of characters, and `?` for one. Takes quadratic time at worst, where a RegExp could explode. */
+export function matchesWildcard(pattern: string, text: string): boolean {
+  let [at, star, starAt] = [0, -1, 0];
+  for (let textAt = 0; textAt < text.length;) {
+    if (pattern[at] === '*') [star, starAt] = [at++, textAt];
+    else if (pattern[at] === '?' || pattern[at] === text[textAt]) [at, textAt] = [at + 1, textAt + 1];
+    else if (star < 0) return false;
+    else [at, textAt] = [star + 1, ++starAt];
+  }
+  while (pattern[at] === '*') at++;
+  return at === pattern.length;
+}

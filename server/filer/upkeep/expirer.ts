@@ -1,0 +1,80 @@
+// Removes the files and the resumable uploads whose time is up. The queue only says when to look: what counts is the
+// time that the file or the upload has then.
+
+import { FsError } from '../../../core/errors.js';
+import { expiresMsOf } from '../../../core/expiry.js';
+import type { Expiry } from '../../../proto/generated/resumable.js';
+import { notifyHolders } from '../exchange.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { applyNow } from '../namespace/paths.js';
+import { queueExpiry } from '../paths/changes.js';
+import { dropResumable } from '../paths/resumable.js';
+import type { FilerParts } from '../requests.js';
+import { EXPIRIES, numberKey, RESUMABLES } from '../storage/tables.js';
+
+const RECORDS_PER_ROUND = 256;
+/** For a file that may not be removed yet, as under an object lock. */
+const RETRY_MS = 3_600_000;
+
+export class Expirer {
+  /** LevelDB steps over every deleted key, so the queue is read from where its last reading stopped. */
+  private next = '';
+
+  constructor(private readonly filer: Pick<FilerParts, 'scheduler' | 'leases' | 'log'>) {}
+
+  async removeDue(): Promise<void> {
+    for (;;) {
+      const end = numberKey(Date.now());
+      // The clock may have been set back.
+      if (this.next > end) this.next = '';
+      const rows = await this.filer.scheduler.run('session', ({ transaction }) =>
+        transaction.scan(EXPIRIES, this.next, end, RECORDS_PER_ROUND),
+      );
+      await Promise.all(rows.map(([key, expiry]) => this.settle(key, expiry)));
+      this.next = rows.at(-1)?.[0] ?? this.next;
+      if (rows.length < RECORDS_PER_ROUND) return;
+    }
+  }
+
+  private async settle(key: string, { of }: Expiry): Promise<void> {
+    const { scheduler, leases, log } = this.filer;
+    const attempt = (expire: (namespace: Namespace) => Promise<number | undefined>): Promise<void> =>
+      scheduler.run(
+        'change',
+        async (namespace) => {
+          const dueMs = await expire(namespace);
+          namespace.transaction.delete(EXPIRIES, key);
+          if (dueMs !== undefined) await queueExpiry(namespace, { dueMs, of });
+          await namespace.finish('', []);
+        },
+        (_, namespace) => notifyHolders(leases, namespace),
+      );
+    try {
+      await attempt((namespace) =>
+        of?.$case === 'ino' ? expireFile(namespace, of.value) : expireUpload(namespace, of?.value ?? ''),
+      );
+    } catch (error) {
+      if (!(error instanceof FsError) || error.code === 'EIO') throw error;
+      log.warn({ of: of?.value }, `cannot remove an expired file (${error.message}); will try again in an hour`);
+      await attempt(() => Promise.resolve(Date.now() + RETRY_MS));
+    }
+  }
+}
+
+/** Resolves with the later time to look again, if there is one. The file loses all of its names. */
+async function expireFile(namespace: Namespace, ino: number): Promise<number | undefined> {
+  for (let inode = await namespace.inode(ino); inode?.parent; inode = await namespace.inode(ino)) {
+    const expiresMs = expiresMsOf(inode);
+    if (expiresMs === undefined || expiresMs > Date.now()) return expiresMs;
+    const { parent, name } = inode;
+    await applyNow(namespace, { $case: 'remove', value: { parent, name, directory: false, expected: undefined } });
+  }
+  return undefined;
+}
+
+async function expireUpload(namespace: Namespace, id: string): Promise<number | undefined> {
+  const upload = await namespace.transaction.get(RESUMABLES, id);
+  if (upload && upload.expiresMs > Date.now()) return upload.expiresMs;
+  await dropResumable(namespace, id);
+  return undefined;
+}
