@@ -120,7 +120,7 @@ export class MountClient implements SessionOwner {
     const mutator = new Mutator(lower);
     const attributes = new AttributeOperations({ ...lower, mutator });
     const reader = new FileReader({ ...lower, neighbours: new NeighbourReadAhead(cache, blocks) });
-    this.parts = { ...lower, mutator, attributes, reader, locks: new Locks(lower) };
+    this.parts = { ...lower, mutator, attributes, reader, locks: new Locks({ ...lower, mutator }) };
     const surroundings = {
       shippedSequence,
       whenShipped: (sequence: number) => shipper.whenShipped(sequence),

@@ -3,7 +3,7 @@
 // A call waits through an outage and is sent again under the same id, so it takes effect once. After `patienceMs` it
 // fails with EIO.
 
-import { monotonicMs, sleep } from '../../core/clock.js';
+import { atMost, monotonicMs, sleep } from '../../core/clock.js';
 import { FsError, messageOf, OperatorError, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Hello, Reply, Request, ServerMessage, Welcome } from '../../proto/generated/filer.js';
@@ -51,6 +51,13 @@ interface Call {
   cancelled?: boolean;
   readonly resolve: (reply: Reply) => void;
   readonly reject: (error: Error) => void;
+}
+
+/** A call that outlasts its caller's patience, so that trying again means waiting again, and never a second effect. */
+export interface StandingCall {
+  isAnswered(): boolean;
+  /** Fails with EIO after `patienceMs`, and may then be called again. */
+  reply(): Promise<Reply>;
 }
 
 export class FilerSession {
@@ -103,6 +110,18 @@ export class FilerSession {
     return this.start(body, false).reply;
   }
 
+  callUntilAnswered(body: RequestBody): StandingCall {
+    const { id, reply } = this.start(body, false, Infinity);
+    const isAnswered = (): boolean => !this.calls.has(id);
+    const settled = reply.catch(() => {});
+    const waitForReply = async (): Promise<Reply> => {
+      await atMost(this.options.patienceMs, settled);
+      if (!isAnswered()) throw this.overdueError();
+      return reply;
+    };
+    return { isAnswered, reply: waitForReply };
+  }
+
   /** For a lock that another holds: waits for as long as the filer is there. */
   callPatiently(body: RequestBody): { id: number; reply: Promise<Reply> } {
     return this.start(body, true);
@@ -132,6 +151,11 @@ export class FilerSession {
     else this.abandon(id, new FsError('EINTR'));
   }
 
+  /** Fails the unanswered calls that match, so that they are not sent again. Each may have taken effect already. */
+  withdraw(matches: (body: RequestBody) => boolean, error: Error): void {
+    for (const [id, { body }] of this.calls) if (matches(body)) this.abandon(id, error);
+  }
+
   /** Starts a new stream, whose hello puts the filer's view of this client right. */
   reconnect(reason: string): void {
     this.link?.close(new Error(reason));
@@ -150,11 +174,11 @@ export class FilerSession {
     this.calls.delete(id);
   }
 
-  private start(body: RequestBody, patient: boolean): { id: number; reply: Promise<Reply> } {
+  private start(body: RequestBody, patient: boolean, sinceMs = monotonicMs()): { id: number; reply: Promise<Reply> } {
     const id = ++this.lastId;
     const reply = new Promise<Reply>((resolve, reject) => {
       if (this.state === 'closed') return reject(new FsError('EIO', 'the session is closed'));
-      const call = { body, patient, sinceMs: monotonicMs(), resolve, reject };
+      const call = { body, patient, sinceMs, resolve, reject };
       this.calls.set(id, call);
       if (this.state === 'ready') this.send(id, call);
     });
@@ -262,9 +286,12 @@ export class FilerSession {
     }
     for (const [id, call] of this.calls) {
       if (call.patient && state === 'ready') call.sinceMs = nowMs;
-      if (nowMs - call.sinceMs < this.options.patienceMs) continue;
-      const cause = this.failure ? `: ${this.failure.message}` : '';
-      this.abandon(id, new FsError('EIO', `the filer at ${this.options.filerName} did not answer in time${cause}`));
+      if (nowMs - call.sinceMs >= this.options.patienceMs) this.abandon(id, this.overdueError());
     }
+  }
+
+  private overdueError(): FsError {
+    const cause = this.failure ? `: ${this.failure.message}` : '';
+    return new FsError('EIO', `the filer at ${this.options.filerName} did not answer in time${cause}`);
   }
 }

@@ -15,6 +15,7 @@ import type { DirectoryOperations } from './directories.js';
 import type { Attributes, NewNode, OpenedFile, WriteFlags } from './file-system.js';
 import type { Locks } from './locks.js';
 import type { Metadata } from './metadata.js';
+import { lostLockError } from './mutator.js';
 import type { Handle, OpenFile, OpenFiles } from './open-files.js';
 
 const { O_WRONLY, O_RDWR, O_APPEND, O_EXCL } = constants;
@@ -67,7 +68,7 @@ export class FileOperations {
   /** The handle, for a call that moves data through it. */
   use(id: number): Handle {
     const handle = this.parts.openFiles.handle(id);
-    if (handle.lostLock) throw new FsError('EIO', 'a lock on this file was lost while the mount was cut off');
+    if (handle.lostLock) throw lostLockError();
     if (handle.droppedPagesAt !== undefined) this.parts.pages.set(handle.file.ino, handle.droppedPagesAt);
     handle.droppedPagesAt = undefined;
     return handle;

@@ -12,6 +12,7 @@ import type { KernelView } from '../cache/kernel-view.js';
 import type { PageVersions } from '../cache/page-versions.js';
 import type { FileLock } from './file-system.js';
 import type { Metadata } from './metadata.js';
+import type { Mutator } from './mutator.js';
 import type { Handle, OpenFile, OpenFiles } from './open-files.js';
 
 const TYPES = {
@@ -25,6 +26,7 @@ export interface LockParts {
   readonly session: FilerSession;
   readonly openFiles: OpenFiles;
   readonly metadata: Metadata;
+  readonly mutator: Mutator;
   readonly kernel: KernelView;
   readonly pages: PageVersions;
   readonly log: Logger;
@@ -55,7 +57,7 @@ export class Locks {
       for (const handle of file?.handles ?? []) {
         if (handle.lockOwners.some((taken) => sameOwner(taken, lock))) handle.lostLock = true;
       }
-      void file?.writer.discard();
+      if (file) this.parts.mutator.fence(file.ino, file.writer.discard());
     }
   }
 

@@ -1,7 +1,7 @@
 // Applies a change: locally, into the journal, when exclusive leases cover all that it touches, and otherwise at the
 // filer, behind everything that is journalled.
 
-import type { FilerSession } from '../../client/metadata/filer-session.js';
+import type { FilerSession, StandingCall } from '../../client/metadata/filer-session.js';
 import type { RequestBody } from '../../client/metadata/protocol.js';
 import { monotonicMs, nowNs } from '../../core/clock.js';
 import { FsError, hasCode, messageOf } from '../../core/errors.js';
@@ -50,6 +50,7 @@ export interface MutatorParts {
 
 export class Mutator {
   private journalFailing = false;
+  private readonly fenced = new Set<number>();
 
   private readonly view: View = {
     inode: (ino) => {
@@ -101,16 +102,39 @@ export class Mutator {
     return false;
   }
 
-  async atFiler(request: RequestBody): Promise<Reply> {
-    const { shipper, openFiles, session, readOnly } = this.parts;
+  atFiler(request: RequestBody): Promise<Reply> {
+    return this.behindJournal(request, () => this.parts.session.call(request));
+  }
+
+  /** As {@link atFiler}, for a change that the mount would otherwise send again when it goes unanswered. */
+  offer(mutation: Mutation): Promise<StandingCall> {
+    const request = { $case: 'mutate', value: mutation } as const;
+    return this.behindJournal(request, () => this.parts.session.callUntilAnswered(request));
+  }
+
+  /** Until `dropped` resolves, every write to the file fails, even one that is already waiting for the filer. */
+  fence(ino: number, dropped: Promise<void>): void {
+    this.fenced.add(ino);
+    this.parts.session.withdraw((request) => fileWrittenBy(request) === ino, lostLockError());
+    void dropped.finally(() => this.fenced.delete(ino));
+  }
+
+  private async behindJournal<T>(request: RequestBody, send: () => T | Promise<T>): Promise<T> {
+    const { shipper, openFiles, readOnly } = this.parts;
     if (readOnly) throw new FsError('EROFS');
     await shipper.flush();
+    this.checkFence(request);
     openFiles.pinAll();
-    return session.call(request);
+    return send();
+  }
+
+  private checkFence(request: RequestBody): void {
+    if (this.fenced.has(fileWrittenBy(request))) throw lostLockError();
   }
 
   private decide(mutation: Mutation): Effects {
     const { cache, metadata, openFiles } = this.parts;
+    if (this.fenced.size > 0) this.checkFence({ $case: 'mutate', value: mutation });
     const effects = effectsOf(this.view, mutation);
     // An open file that loses its name lives on at the filer.
     if (effects.inodes.some(({ ino, nlink }) => nlink === 0 && openFiles.isOpen(ino))) throw new Undecided();
@@ -154,6 +178,17 @@ export class Mutator {
       if (!facts?.exclusiveLeases.length) lease.refusedUntilMs = monotonicMs() + REFUSAL_MS;
     });
   }
+}
+
+/** 0 for none. */
+function fileWrittenBy(request: RequestBody): number {
+  if (request.$case === 'clone') return request.value.to;
+  const change = request.$case === 'mutate' ? request.value.change : undefined;
+  return change?.$case === 'write' ? change.value.ino : 0;
+}
+
+export function lostLockError(): FsError {
+  return new FsError('EIO', 'a lock on this file was lost while the mount was cut off');
 }
 
 /** When an inode is gone, the filer gives the errno that suits the change. */

@@ -3,6 +3,7 @@
 // Writes and commits take turns. A commit that fails keeps the data, so the next close or fsync tries again and
 // reports again.
 
+import type { StandingCall } from '../../client/metadata/filer-session.js';
 import { resultOf } from '../../client/metadata/protocol.js';
 import { nowNs } from '../../core/clock.js';
 import { FsError } from '../../core/errors.js';
@@ -10,6 +11,7 @@ import { MAX_FILE_BYTES } from '../../core/extent-map.js';
 import { Mutex } from '../../core/mutex.js';
 import { editsOf } from '../../core/namespace/inode-rules.js';
 import { copyOf, newStamp } from '../../core/namespace/inodes.js';
+import type { Reply } from '../../proto/generated/filer.js';
 import { Write, type Extent, type Inode, type Mutation } from '../../proto/generated/namespace.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
 import type { PageVersions } from '../cache/page-versions.js';
@@ -35,6 +37,8 @@ export class FileWriter {
   private readonly mutex = new Mutex();
   /** While appends are being committed: the size that they were added to. */
   private appendBase: number | undefined;
+  /** The dirty data is on its way to the filer. Sending it anew could append it twice, or name a blob that has gone. */
+  private offer: { write: Write; call: StandingCall } | undefined;
 
   constructor(
     private readonly parts: WriterParts,
@@ -80,6 +84,7 @@ export class FileWriter {
   truncate(size: number): Promise<void> {
     return this.mutex.run(async () => {
       if (size > MAX_FILE_BYTES) throw new FsError('EFBIG');
+      if (this.offer) await this.settleOffer();
       if (this.dirty?.appending && size > 0) await this.commitDirty('journal');
       if (size === 0) this.dispose('dropped');
       this.dirty?.truncate(size);
@@ -113,6 +118,7 @@ export class FileWriter {
   }
 
   private async commitDirty(tail: Tail): Promise<void> {
+    if (this.offer) await this.settleOffer();
     if (this.dirty?.end === 0) this.dispose('dropped');
     if (this.dirty) await this.send({}, this.dirty.lastWriteNs, tail);
   }
@@ -130,9 +136,12 @@ export class FileWriter {
       await dirty?.store(journalled !== undefined);
       if (await mutator.applyLocally(mutationOf(build(), timeNs), journalled)) return this.dispose('journalled');
       await dirty?.store();
-      if (dirty) dirty.offered = true;
-      await this.sendToFiler(build(), timeNs);
-      this.dispose('committed');
+      const write = build();
+      const mutation = mutationOf(write, timeNs);
+      if (!dirty) return this.committed(write, await mutator.atFiler({ $case: 'mutate', value: mutation }));
+      this.offer = { write, call: await mutator.offer(mutation) };
+      dirty.offered = true;
+      await this.settleOffer();
     } catch (error) {
       dirty?.unreserve();
       throw error;
@@ -141,10 +150,20 @@ export class FileWriter {
     }
   }
 
+  private async settleOffer(): Promise<void> {
+    const { offer } = this;
+    if (!offer) return;
+    try {
+      this.committed(offer.write, await offer.call.reply());
+    } finally {
+      if (offer.call.isAnswered()) this.offer = undefined;
+    }
+  }
+
   /** Brings the loaded extents up to date where it can, which spares fetching them all again. */
-  private async sendToFiler(write: Write, timeNs: bigint): Promise<void> {
-    const { cache, mutator, pages } = this.parts;
-    const reply = await mutator.atFiler({ $case: 'mutate', value: mutationOf(write, timeNs) });
+  private committed(write: Write, reply: Reply): void {
+    const { cache, pages } = this.parts;
+    this.dispose('committed');
     const { previousLayoutVersion, previousSize } = resultOf(reply, 'written');
     pages.advance(this.ino, previousLayoutVersion, write.dataVersion);
     const layout = cache.peek(this.ino)?.layout;
@@ -155,7 +174,7 @@ export class FileWriter {
 
   private dispose(fate: Parameters<DirtyData['dispose']>[0]): void {
     this.dirty?.dispose(fate);
-    this.dirty = undefined;
+    this.dirty = this.offer = undefined;
   }
 }
 

@@ -153,12 +153,23 @@ export class Shipper {
     const mutations = await this.storeBlobs(records, coalesce(records));
     checkStream();
     await this.parts.session.callOnce({ $case: 'ship', value: { first, through, mutations } });
-    if (!this.stopped) this.shipped(through);
+    if (this.stopped) return;
+    this.shipped(through);
+    this.deleteUnnamed(records, mutations);
+  }
+
+  /** Frees the uploads of a file that came and went in one batch. Closing their reservation would too, but much later. */
+  private deleteUnnamed(records: readonly JournalRecord[], mutations: Mutation[]): void {
+    const uploaded = records.flatMap(({ mutation }) => extentsIn(mutation).filter(({ volume }) => volume !== 0));
+    if (uploaded.length === 0) return;
+    const named = keysIn(mutations);
+    const unnamed = new Map(uploaded.filter(({ key }) => !named.has(key)).map((extent) => [extent.key, extent]));
+    if (unnamed.size > 0) this.parts.blobs.delete([...unnamed.values()]).catch(() => {});
   }
 
   /** Stores the journal's blobs that `mutations` still name, and returns the mutations with their volumes. */
   private async storeBlobs(records: readonly JournalRecord[], mutations: Mutation[]): Promise<Mutation[]> {
-    const named = new Set(mutations.flatMap((mutation) => extentsIn(mutation).map(({ key }) => key)));
+    const named = keysIn(mutations);
     const volumes = new Map<number, number>();
     const stores = records.map(async ({ blob, effects }) => {
       if (!blob || !named.has(blob.key)) return;
@@ -193,6 +204,10 @@ export class Shipper {
     this.failure = error;
     for (const { reject } of this.waiters) reject?.(error);
   }
+}
+
+function keysIn(mutations: Mutation[]): Set<number> {
+  return new Set(mutations.flatMap((mutation) => extentsIn(mutation).map(({ key }) => key)));
 }
 
 function nextBatch(records: readonly JournalRecord[]): JournalRecord[] {

@@ -1,6 +1,7 @@
 // The namespace as one transaction sees it. It notes the lease domain of everything that is read or changed, and the
 // scheduler throws the transaction away if one of them turns out to be leased exclusively.
 
+import { FsError } from '../../../core/errors.js';
 import { hole, MAX_FILE_BYTES } from '../../../core/extent-map.js';
 import { nameOf } from '../../../core/names.js';
 import { absentEntry, existing, type Effects, type View } from '../../../core/namespace/effects.js';
@@ -83,6 +84,11 @@ export class Namespace {
   /** A mutation that the rules refuse leaves the transaction as it was. */
   async apply(mutation: Mutation): Promise<Effects> {
     const effects = await this.transaction.read(() => effectsOf(this.view, mutation));
+    const made =
+      mutation.change?.$case === 'create' || mutation.change?.$case === 'put' ? effects.inodes[0] : undefined;
+    if (made && (made.ino === 0 || (await this.transaction.get(INODES, numberKey(made.ino))))) {
+      throw new FsError('EINVAL', `inode number ${made.ino} is in use`);
+    }
     for (const edit of effects.edits) this.ledger.offered(edit);
     await this.recorder.record(mutation, effects);
     for (const entry of effects.removed) this.removeEntry(entry);

@@ -62,9 +62,10 @@ export class SessionTable {
   }
 
   async restore(transaction: Transaction): Promise<void> {
-    for (const [, { id, mount, live }] of await transaction.scan(CLIENTS, '', END)) {
+    for (const [, { id, mount, live, lapsed }] of await transaction.scan(CLIENTS, '', END)) {
       if (!live) continue;
       const session = new Session(id, mount);
+      session.lapsed = lapsed;
       this.sessions.set(id, session);
       if (mount) this.awaited.add(session);
     }
@@ -94,9 +95,9 @@ export class SessionTable {
       access: 'session',
       connection,
       run: async ({ transaction }) => {
-        if ((await transaction.get(CLIENTS, session.id))?.diversions.length) {
-          (await editClient(transaction, session.id)).diversions = [];
-        }
+        const record = await transaction.get(CLIENTS, session.id);
+        if (!record?.lapsed && !record?.diversions.length) return;
+        Object.assign(await editClient(transaction, session.id), { lapsed: false, diversions: [] });
       },
       succeed: () => {
         session.recovered = true;
@@ -116,7 +117,7 @@ export class SessionTable {
       async ({ transaction }) => {
         if (this.sessions.get(session.id) !== session || !stillOver()) return false;
         const record = await editClient(transaction, session.id);
-        Object.assign(record, { live: false, leftMs: Date.now() });
+        Object.assign(record, { live: false, lapsed: true, leftMs: Date.now() });
         return true;
       },
       (ended) => ended && this.forget(session),

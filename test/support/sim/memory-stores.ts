@@ -36,7 +36,7 @@ export class MemoryVolumes {
   readonly blobs = new Map<string, Buffer>();
   capacityBytes = 2 ** 40;
   down = false;
-  reads = 0;
+  beforeRead: (() => Promise<void>) | undefined;
   private nextKey = 1;
   private writes = 0;
 
@@ -67,13 +67,14 @@ export class MemoryVolumes {
           this.blobs.set(`${volume},${key}`, Buffer.from(data));
           return volume;
         }),
-      read: (id, offset, into) =>
-        call(() => {
-          this.reads++;
+      read: async (id, offset, into) => {
+        await this.beforeRead?.();
+        await call(() => {
           const blob = this.blobs.get(`${id.volume},${id.key}`);
           if (!blob) throw new BlobMissingError(id);
           if (blob.copy(into, 0, offset) !== into.length) throw new Error('read past the end of a blob');
-        }),
+        });
+      },
       delete: (ids) => call(() => ids.forEach(({ volume, key }) => this.blobs.delete(`${volume},${key}`))),
       list: (first, end) =>
         call(() =>

@@ -28,7 +28,10 @@ export class World {
   filer: Filer | undefined;
   private filerParts: { close(): unknown }[] = [];
 
-  constructor(seed: number) {
+  constructor(
+    seed: number,
+    readonly setWallClock: (ms: number) => void,
+  ) {
     this.random = new Random(seed);
   }
 
@@ -67,17 +70,16 @@ export class World {
 
 /** Runs `scenario` with a filer started, as fast as the processor allows. */
 export async function simulate(seed: number, scenario: (world: World) => Promise<unknown>) {
-  const startMs = Date.UTC(2030, 0, 1);
   const toFake = ['setTimeout', 'setInterval', 'setImmediate', 'clearTimeout', 'clearInterval', 'Date', 'performance'];
-  const clock = FakeTimers.install({ now: startMs, toFake: toFake as any });
-  const world = new World(seed);
+  const clock = FakeTimers.install({ now: Date.UTC(2030, 0, 1), toFake: toFake as any });
+  const world = new World(seed, (ms) => clock.setSystemTime(ms));
   let ended = false;
   const outcome = world.startFiler().then(() => scenario(world));
   outcome.catch(() => {}).finally(() => (ended = true));
   try {
     while (!ended) {
       await new Promise(realImmediate);
-      if (clock.now - startMs > MAX_SIMULATED_MS) throw new Error('the scenario hangs');
+      if (performance.now() > MAX_SIMULATED_MS) throw new Error('the scenario hangs');
       clock.next();
     }
     await outcome;
@@ -93,4 +95,11 @@ export async function simulate(seed: number, scenario: (world: World) => Promise
     clock.uninstall();
     rmSync(world.dir, { recursive: true, force: true });
   }
+}
+
+/** A test that runs on a few seeds, which differ in their delays and their kind of store. */
+export function scenario(title: string, run: (world: World) => Promise<unknown>) {
+  it(title, async () => {
+    for (let seed = 1; seed <= 3; seed++) await simulate(seed, run);
+  });
 }
