@@ -13,6 +13,8 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   master: () => import('./commands/master.js'),
   volume: () => import('./commands/volume.js'),
   filer: () => import('./commands/filer.js'),
+  admin: () => import('./commands/admin.js'),
+  worker: () => import('./commands/worker.js'),
   s3: () => import('./commands/s3.js'),
   user: () => import('./commands/user.js'),
   status: () => import('./commands/status.js'),

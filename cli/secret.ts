@@ -20,42 +20,68 @@ const MAX_SECRET_BYTES = 4096;
 /** Scripts start a master and its clients together. */
 const SERVER_START_MS = 5000;
 
-function checked(text: string, source: string): string {
+/** One line of text that must not be told: what it is called, and the ways to give it. */
+export interface SecretKind {
+  readonly noun: string;
+  readonly title: string;
+  readonly flag: string;
+  readonly variable: string;
+}
+
+const CLUSTER: SecretKind = {
+  noun: 'secret',
+  title: 'the cluster secret',
+  flag: '--secret-file',
+  variable: 'SFS_SECRET',
+};
+const DASHBOARD: SecretKind = {
+  noun: 'password',
+  title: "the dashboard's password",
+  flag: '--password-file',
+  variable: 'SFS_ADMIN_PASSWORD',
+};
+
+function checked(text: string, source: string, { title }: SecretKind): string {
   const value = text.trim();
-  if (value === '') throw new OperatorError(`${source} is empty; put the cluster secret in it`);
+  if (value === '') throw new OperatorError(`${source} is empty; put ${title} in it`);
   if (/[\p{Cc}\uFFFD]/u.test(value)) {
-    throw new OperatorError(`${source} is not one line of UTF-8 text; put only the cluster secret in it`);
+    throw new OperatorError(`${source} is not one line of UTF-8 text; put only ${title} in it`);
   }
   return value;
 }
 
-function readSecretFile(file: string): Secret {
+function readSecretFile(file: string, kind = CLUSTER): Secret {
+  const source = `the ${kind.noun} file ${file}`;
   let bytes: Buffer;
   try {
     bytes = readAtMost(file, MAX_SECRET_BYTES + 1);
   } catch (error) {
     const cause = hasCode(error, 'ENOENT') ? 'there is no such file' : messageOf(error);
-    throw new OperatorError(`cannot read the secret file ${file} (${cause}); name another with --secret-file`);
+    throw new OperatorError(`cannot read ${source} (${cause}); name another with ${kind.flag}`);
   }
   if (bytes.length > MAX_SECRET_BYTES) {
-    throw new OperatorError(`the secret file ${file} is over ${MAX_SECRET_BYTES} bytes; put only the secret in it`);
+    throw new OperatorError(`${source} is over ${MAX_SECRET_BYTES} bytes; put only the ${kind.noun} in it`);
   }
-  return { value: checked(decodeText(bytes), `the secret file ${file}`), file };
+  return { value: checked(decodeText(bytes), source, kind), file };
 }
 
-export function givenSecret(secretFile: string | undefined): Secret | undefined {
-  if (secretFile !== undefined) return readSecretFile(secretFile);
-  const text = process.env.SFS_SECRET;
-  return text ? { value: checked(text, 'SFS_SECRET') } : undefined;
+export function givenSecret(secretFile: string | undefined, kind = CLUSTER): Secret | undefined {
+  if (secretFile !== undefined) return readSecretFile(secretFile, kind);
+  const text = process.env[kind.variable];
+  return text ? { value: checked(text, kind.variable, kind) } : undefined;
 }
 
 /** For the server that founds a cluster. */
-export function foundingSecret(secretFile: string | undefined, dataDir: string): Secret {
-  const given = givenSecret(secretFile);
+export function foundingSecret(secretFile: string | undefined, dataDir: string, kind = CLUSTER): Secret {
+  const given = givenSecret(secretFile, kind);
   if (given) return given;
-  const file = path.join(dataDir, 'secret');
+  const file = path.join(dataDir, kind.noun);
   if (!existsSync(file)) writePrivateFile(file, `${randomBytes(32).toString('base64url')}\n`, 'keep');
-  return readSecretFile(file);
+  return readSecretFile(file, kind);
+}
+
+export function dashboardPassword(passwordFile: string | undefined, dataDir: string): string {
+  return foundingSecret(passwordFile, dataDir, DASHBOARD).value;
 }
 
 /** For whatever connects to the servers at `addresses`. A secret found here is never one for another machine. */

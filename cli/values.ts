@@ -2,8 +2,10 @@
 
 import { InvalidArgumentError } from 'commander';
 import { formatAddress, MAX_HTTP_PORT, parseAddress } from '../client/rpc/address.js';
+import { formatSize, SIZE_PREFIXES } from '../core/units.js';
 
-const SIZE_PREFIXES = ['', 'K', 'M', 'G', 'T', 'P'];
+export { formatSize };
+
 const MS_PER_UNIT: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 /** Longer than this, Node's timers fire at once. */
 const MAX_DURATION_MS = 24 * 86_400_000;
@@ -25,21 +27,38 @@ export function sizeBetween(minBytes: number, maxBytes = Infinity): (text: strin
   };
 }
 
-export function formatSize(bytes: number): string {
-  const power = Math.max(
-    0,
-    SIZE_PREFIXES.findLastIndex((_, index) => bytes >= 1024 ** index),
-  );
-  return power === 0 ? `${bytes} B` : `${Number((bytes / 1024 ** power).toFixed(1))} ${SIZE_PREFIXES[power]}iB`;
+/** NaN unless the text is a duration. */
+export function millisecondsOf(text: string): number {
+  const match = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)$/.exec(text.trim());
+  return Math.round(Number(match?.[1]) * (MS_PER_UNIT[match?.[2] ?? ''] ?? NaN));
+}
+
+/** A duration that no timer waits out, and so may be long. */
+export function parseAgeMs(text: string): number {
+  const ms = millisecondsOf(text);
+  if (!Number.isSafeInteger(ms)) throw new InvalidArgumentError('Give a duration such as 30s, 2h or 30d.');
+  return ms;
 }
 
 export function parseDurationMs(text: string): number {
-  const match = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)$/.exec(text.trim());
-  const ms = Math.round(Number(match?.[1]) * (MS_PER_UNIT[match?.[2] ?? ''] ?? NaN));
+  const ms = millisecondsOf(text);
   if (!(ms > 0 && ms <= MAX_DURATION_MS)) {
     throw new InvalidArgumentError('Give a duration such as 30s, 2m or 2h, from 1ms to 24d.');
   }
   return ms;
+}
+
+export function parseShare(text: string): number {
+  const share = /^\d*\.?\d+%?$/.test(text) ? parseFloat(text) / (text.endsWith('%') ? 100 : 1) : NaN;
+  if (!(share <= 1)) throw new InvalidArgumentError('Give a share from 0 to 1, such as 0.3 or 30%.');
+  return share;
+}
+
+export function countUpTo(max: number): (text: string) => number {
+  return (text) => {
+    if (/^[1-9]\d*$/.test(text) && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from 1 to ${max}.`);
+  };
 }
 
 export function parsePort(text: string): number {

@@ -9,12 +9,13 @@ import { acceptHolds } from '../cluster/holds.js';
 import { readTextIfPresent, writePrivateFile } from '../files.js';
 import { catchStopSignals, serveUntilStopped, type StopSignals } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
+import { addInProcessFlags, startInProcess, type InProcessFlags } from '../maintenance/in-process.js';
 import * as option from '../options.js';
 import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags } from '../s3/flags.js';
 import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, PrefixedGatewayFlags {
+interface Flags extends option.ServerFlags, PrefixedGatewayFlags, InProcessFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -29,7 +30,9 @@ const LOCK_PATIENCE_MS = 60_000;
 export function define(command: Command): void {
   command
     .summary('run a whole cluster in one process')
-    .description('Run a master, a volume server and a filer in one process, until SIGINT or SIGTERM.')
+    .description(
+      'Run a master, a volume server, a filer, an admin and a worker in one process, until SIGINT or SIGTERM.',
+    )
     .addOption(option.dataDir())
     .addOption(option.host())
     .addOption(option.port('--master-port', 'master'))
@@ -47,6 +50,7 @@ export function define(command: Command): void {
     )
     .action(run);
   addPrefixedGatewayFlags(command);
+  addInProcessFlags(command);
 }
 
 async function run(flags: Flags, command: Command): Promise<void> {
@@ -76,10 +80,20 @@ async function run(flags: Flags, command: Command): Promise<void> {
     throw error;
   });
   const s3 = gateway ? `, s3 ${gateway.url}` : '';
+  const maintenance = startInProcess(flags, {
+    ...place,
+    dataDir,
+    masters: [addresses.master],
+    secretFile: secret.file,
+  });
+  // A mount is waiting for an embedded cluster, and needs no admin.
+  const admin = embedded ? undefined : await maintenance;
+  const dashboard = admin ? `, dashboard ${admin.url}` : '';
   const holders = await acceptHolds(dataDir, { id: idOf(dataDir), pid: process.pid, embedded, ...addresses });
-  const details = `filer ${addresses.filer}, master ${addresses.master}, volume ${addresses.volume}${s3}, data in ${dataDir}`;
+  const details = `filer ${addresses.filer}, master ${addresses.master}, volume ${addresses.volume}${s3}${dashboard}, data in ${dataDir}`;
   await serveUntilStopped(details, embedded ? whileHeld(holders.gone, signals, log) : signals, async () => {
     holders.close();
+    await (await maintenance)?.stop();
     await gateway?.stop();
     return stop();
   });

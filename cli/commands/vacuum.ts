@@ -1,15 +1,13 @@
-import { InvalidArgumentError, type Command } from 'commander';
-import type { VacuumResponse } from '../../proto/generated/master.js';
-import { askMaster } from '../cluster/ask-master.js';
+import type { Command } from 'commander';
+import type { TaskContext } from '../../client/maintenance/task.js';
+import { vacuum, vacuumVolume, type VacuumParams } from '../../client/maintenance/vacuum.js';
+import { runPlans } from '../maintenance/run-plans.js';
 import { addClusterFlags, type ClusterFlags } from '../options.js';
-import { formatSize } from '../values.js';
+import { formatSize, parseShare } from '../values.js';
 
 interface Flags extends ClusterFlags {
   readonly garbageThreshold: number;
 }
-
-/** A vacuum copies whole volumes. A master that dies meanwhile is noticed by the connection's keep-alive. */
-const TIMEOUT_MS = 24 * 3_600_000;
 
 export function define(command: Command): void {
   addClusterFlags(command)
@@ -26,28 +24,32 @@ export function define(command: Command): void {
     .action(run);
 }
 
-function parseShare(text: string): number {
-  const share = /^\d*\.?\d+%?$/.test(text) ? parseFloat(text) / (text.endsWith('%') ? 100 : 1) : NaN;
-  if (!(share <= 1)) throw new InvalidArgumentError('Give a share from 0 to 1, such as 0.3 or 30%.');
-  return share;
+async function run({ garbageThreshold, ...flags }: Flags): Promise<void> {
+  let reclaimedBytes = 0;
+  let unreachedServers: string[] = [];
+  async function runAndCount(params: VacuumParams, context: TaskContext): Promise<string> {
+    const bytes = await vacuumVolume(params, context);
+    reclaimedBytes += bytes;
+    return `freed ${formatSize(bytes)}`;
+  }
+  await runPlans(
+    flags,
+    (survey) => {
+      unreachedServers = survey.status.servers.flatMap(({ address, alive }) => (alive ? [] : [address]));
+      const plans = vacuum.plan({ ...survey, policy: { ...survey.policy, garbageThreshold } });
+      return plans.map((plan) => ({ kind: { ...vacuum, run: runAndCount }, plan }));
+    },
+    () => ({ json: { reclaimedBytes, unreachedServers }, lines: describe(reclaimedBytes, unreachedServers) }),
+  );
+  if (unreachedServers.length > 0) process.exitCode = 1;
 }
 
-async function run(flags: Flags): Promise<void> {
-  const { garbageThreshold } = flags;
-  const { answer } = await askMaster(flags, (master) => master.call('vacuum', { garbageThreshold }, TIMEOUT_MS));
-  console.log(flags.json ? JSON.stringify(answer, undefined, 2) : describe(answer));
-  if (answer.unreachedServers.length > 0 || answer.outcomes.some(({ error }) => error !== '')) process.exitCode = 1;
-}
-
-function describe({ outcomes, unreachedServers, reclaimedBytes }: VacuumResponse): string {
+function describe(reclaimedBytes: number, unreachedServers: string[]): string[] {
   return [
-    ...outcomes.map(({ volume, error, reclaimedBytes: bytes }) =>
-      error === '' ? `volume ${volume}: ${formatSize(bytes)}` : `volume ${volume} FAILED: ${error}`,
-    ),
     ...unreachedServers.map((address) => `the volume server ${address} is away, and was not vacuumed`),
     `reclaimed ${formatSize(reclaimedBytes)}`,
     ...(reclaimedBytes === 0
       ? ['a deleted file keeps its space for a few seconds, and for as long as it is open']
       : []),
-  ].join('\n');
+  ];
 }

@@ -1,9 +1,11 @@
 import { formatAddress, parseAddress } from '../../client/rpc/address.js';
+import { PLANNING } from '../../client/maintenance/claim.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import type { MasterServer, VacuumResponse } from '../../proto/generated/master.js';
+import type { MasterServer, VacuumRequest, VacuumResponse } from '../../proto/generated/master.js';
 import { unary } from '../common/rpc-handlers.js';
 import { Allocator } from './allocator.js';
+import { Claims } from './claims.js';
 import { capacityOf, serversOf, statusOf } from './cluster-status.js';
 import type { Topology } from './topology.js';
 import { isWildcard } from './volume-node.js';
@@ -11,10 +13,12 @@ import { isWildcard } from './volume-node.js';
 export function masterService(topology: Topology, volumeSizeBytes: number, log: Logger): MasterServer {
   const { catalog } = topology;
   const allocator = new Allocator(topology, volumeSizeBytes, log);
+  const claims = new Claims();
   return {
+    claim: unary(log, (request) => claims.claim(request)),
     heartbeat: unary(log, async (report, call) => {
       await topology.accept({ ...report, address: reachableAddress(report.address, call.getPeer()) });
-      return { clusterId: catalog.clusterId };
+      return { clusterId: catalog.clusterId, adminVacuums: claims.isHeld(PLANNING) };
     }),
     assignKeys: unary(log, async ({ count }) => ({ firstKey: await catalog.assignKeys(count) })),
     assignVolumes: unary(log, async (request) => ({ targets: await allocator.assign(request) })),
@@ -25,7 +29,7 @@ export function masterService(topology: Topology, volumeSizeBytes: number, log: 
       await topology.refresh(topology.liveNodes);
       return statusOf(topology, volumeSizeBytes);
     }),
-    vacuum: unary(log, ({ garbageThreshold }) => vacuum(topology, garbageThreshold)),
+    vacuum: unary(log, (request) => vacuum(topology, request)),
   };
 }
 
@@ -40,17 +44,20 @@ function reachableAddress(address: string, peer: string): string {
   return isWildcard(host) && !isLocal ? formatAddress(peerHost, port) : address;
 }
 
-async function vacuum(topology: Topology, garbageThreshold: number): Promise<VacuumResponse> {
+async function vacuum(topology: Topology, { garbageThreshold, volume }: VacuumRequest): Promise<VacuumResponse> {
   if (!(garbageThreshold >= 0 && garbageThreshold <= 1)) {
     throw new OperatorError(`the garbage threshold is a share from 0 to 1, not ${garbageThreshold}`);
   }
-  const nodes = topology.liveNodes;
-  const results = await Promise.all(nodes.map((node) => topology.vacuum(node, { garbageThreshold, wantedBytes: 0 })));
+  const nodes = topology.liveNodes.filter((node) => volume === undefined || node.holds(volume));
+  if (volume !== undefined && nodes.length === 0) throw new OperatorError(`no live server holds volume ${volume}`);
+  const request = { garbageThreshold, wantedBytes: 0, volume };
+  const results = await Promise.all(nodes.map((node) => topology.vacuum(node, request)));
+  const wanted = volume === undefined ? serversOf(topology) : nodes;
   const finished = new Set(nodes.filter((_, index) => results[index]).map(({ address }) => address));
   const outcomes = results.flatMap((result) => result ?? []);
   return {
     outcomes,
     reclaimedBytes: outcomes.reduce((sum, outcome) => sum + outcome.reclaimedBytes, 0),
-    unreachedServers: serversOf(topology).flatMap(({ address }) => (finished.has(address) ? [] : [address])),
+    unreachedServers: wanted.flatMap(({ address }) => (finished.has(address) ? [] : [address])),
   };
 }

@@ -6,7 +6,13 @@ import type { Blocks } from '../../core/blob-blocks.js';
 import { openDataDirectory, type DataDirectory } from '../../core/data-directory.js';
 import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import type { CreateVolumeRequest, DiskReport, VacuumOutcome, VolumeHeader } from '../../proto/generated/volume.js';
+import type {
+  CreateVolumeRequest,
+  DiskReport,
+  VacuumOutcome,
+  VacuumVolumesRequest,
+  VolumeHeader,
+} from '../../proto/generated/volume.js';
 import { loadIdentity, saveIdentity, type DiskIdentity } from './disk-identity.js';
 import { DiskSpace } from './disk-space.js';
 import { PlainVolume } from './store/plain-volume.js';
@@ -124,8 +130,8 @@ export class Disk {
   }
 
   /** With `wantedBytes`, it stops once that much is free. */
-  vacuum(garbageThreshold: number, wantedBytes: number): Promise<VacuumOutcome[]> {
-    return this.vacuums.run(garbageThreshold, () => wantedBytes > 0 && this.space.freeBytes >= wantedBytes);
+  vacuum({ garbageThreshold, wantedBytes, volume }: VacuumVolumesRequest): Promise<VacuumOutcome[]> {
+    return this.vacuums.run(garbageThreshold, () => wantedBytes > 0 && this.space.freeBytes >= wantedBytes, volume);
   }
 
   startDueVacuums(): void {

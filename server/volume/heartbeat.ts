@@ -15,6 +15,8 @@ export interface HeartbeatSource {
 }
 
 export class Heartbeat {
+  /** As the master last said. */
+  adminVacuums = false;
   private readonly stopping = new AbortController();
   private running: Promise<void> | undefined;
   /** Why the last beat failed, so that an outage is logged once. */
@@ -54,7 +56,8 @@ export class Heartbeat {
   }
 
   private async beat(): Promise<void> {
-    const { clusterId } = await this.master.call('heartbeat', await this.source.report());
+    const { clusterId, adminVacuums } = await this.master.call('heartbeat', await this.source.report());
+    this.adminVacuums = adminVacuums ?? false;
     await this.source.accepted(clusterId);
     if (this.trouble !== undefined) this.log.info('reached the master');
     this.trouble = undefined;

@@ -36,8 +36,9 @@ export class VacuumQueue {
   }
 
   /** Vacuums the volumes above the threshold, the most wasteful first, until `isEnough`. */
-  run(threshold: number, isEnough = (): boolean => false): Promise<VacuumOutcome[]> {
-    return this.enqueue([...this.volumes.values()], threshold, isEnough);
+  run(threshold: number, isEnough = (): boolean => false, only?: number): Promise<VacuumOutcome[]> {
+    const volumes = [...this.volumes.values()].filter(({ id }) => id === (only ?? id));
+    return volumes.length === 0 ? Promise.resolve([]) : this.enqueue(volumes, threshold, isEnough);
   }
 
   /** Starts the vacuums that are due by themselves. Call it about once a second. */

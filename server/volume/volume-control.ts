@@ -39,8 +39,8 @@ export class VolumeControl {
     return {
       report: unary(log, () => this.report()),
       createVolume: unary(log, (request) => this.createVolume(request)),
-      vacuumVolumes: unary(log, async ({ garbageThreshold, wantedBytes }) => {
-        const outcomes = await Promise.all(this.disks.map((disk) => disk.vacuum(garbageThreshold, wantedBytes)));
+      vacuumVolumes: unary(log, async (request) => {
+        const outcomes = await Promise.all(this.disks.map((disk) => disk.vacuum(request)));
         return { outcomes: outcomes.flat(), report: await this.report() };
       }),
     };

@@ -84,7 +84,9 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<strin
   stops.push(() => heartbeat.stop());
   await heartbeat.start();
 
-  const timer = setInterval(() => disks.forEach((disk) => disk.startDueVacuums()), VACUUM_CHECK_MS);
+  const timer = setInterval(() => {
+    if (!heartbeat.adminVacuums) for (const disk of disks) disk.startDueVacuums();
+  }, VACUUM_CHECK_MS);
   stops.push(() => clearInterval(timer));
   return server.address;
 }

@@ -1,0 +1,96 @@
+// The manual maintenance commands: plan as the admin would, then run the tasks here, one after another.
+
+import { DEFAULT_POLICY } from '../../client/maintenance/policy.js';
+import { runTask, type Progress, type RunOptions } from '../../client/maintenance/run-task.js';
+import { surveyNow, type Survey, type TaskKind, type TaskPlan } from '../../client/maintenance/task.js';
+import type { MasterConnection } from '../../client/master/master-connection.js';
+import { messageOf } from '../../core/errors.js';
+import { createLogger } from '../../core/log.js';
+import { askMaster } from '../cluster/ask-master.js';
+import { catchStopSignals } from '../lifecycle.js';
+import type { ClusterFlags } from '../options.js';
+import { joiningSecret } from '../secret.js';
+
+/** In a log file, a long step gets a line this often. */
+const LOGGED_PROGRESS_MS = 10_000;
+
+export interface Chosen {
+  readonly kind: TaskKind;
+  readonly plan: TaskPlan;
+}
+
+export interface Outcome {
+  readonly kind: string;
+  readonly volume?: number;
+  readonly summary: string;
+  readonly state: 'planned' | 'done' | 'failed';
+  readonly note: string;
+}
+
+/** The last lines of a report, and the fields that they stand for in its JSON. */
+export interface Closing {
+  readonly lines: readonly string[];
+  readonly json?: object;
+}
+
+/** Goes on after a task fails, and then sets the exit status to 1. A signal ends the task in hand safely. */
+export async function runPlans(
+  flags: ClusterFlags & { readonly dryRun?: boolean },
+  choose: (survey: Survey, master: MasterConnection) => Chosen[] | Promise<Chosen[]>,
+  close = (outcomes: Outcome[]): Closing => ({ lines: outcomes.length === 0 ? ['nothing to do'] : [] }),
+): Promise<Outcome[]> {
+  const { master, answer: chosen } = await askMaster(flags, async (connection) =>
+    choose(surveyNow(await connection.call('status', {}), DEFAULT_POLICY), connection),
+  );
+  const masters = flags.master ?? [master];
+  const stopped = new AbortController();
+  const signals = catchStopSignals();
+  void signals.first.then(() => stopped.abort(new Error('stopped by a signal')));
+  void signals.second.then(() => process.exit(1));
+  const secret = (await joiningSecret(flags, masters)).value;
+  const options = { masters, secret, log: createLogger('warn'), signal: stopped.signal };
+
+  const outcomes: Outcome[] = [];
+  for (const [index, { kind, plan }] of chosen.entries()) {
+    const isRun = !flags.dryRun && !stopped.signal.aborted;
+    const label = `[${index + 1}/${chosen.length}] ${plan.summary}`;
+    const { state, note } = isRun ? await attempt({ kind, plan }, label, options) : NOT_RUN;
+    outcomes.push({ kind: kind.name, volume: plan.volume, summary: plan.summary, state, note });
+    const text = { planned: `would ${plan.summary}`, done: `${label}: ${note}`, failed: `${label} FAILED: ${note}` };
+    if (!flags.json) console.log(text[state]);
+  }
+  const { lines, json } = close(outcomes);
+  if (flags.json) console.log(JSON.stringify({ tasks: outcomes, ...json }, undefined, 2));
+  else for (const line of lines) console.log(line);
+  if (stopped.signal.aborted || outcomes.some(({ state }) => state === 'failed')) process.exitCode = 1;
+  return outcomes;
+}
+
+const NOT_RUN = { state: 'planned', note: '' } as const;
+
+async function attempt(
+  { kind, plan }: Chosen,
+  label: string,
+  options: RunOptions,
+): Promise<Pick<Outcome, 'state' | 'note'>> {
+  try {
+    return { state: 'done', note: await runTask(kind, plan, { ...options, onProgress: progressLine(label) }) };
+  } catch (error) {
+    return { state: 'failed', note: messageOf(error) };
+  } finally {
+    if (process.stderr.isTTY) process.stderr.write('\r\x1b[K');
+  }
+}
+
+function progressLine(label: string): (progress: Progress) => void {
+  let loggedMs = performance.now();
+  return ({ step, done, total }) => {
+    const line = `${label}: ${step}${total > 0 ? ` ${Math.floor((100 * done) / total)}%` : ''}`;
+    if (process.stderr.isTTY) {
+      process.stderr.write(`\r${line.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+    } else if (performance.now() - loggedMs > LOGGED_PROGRESS_MS) {
+      loggedMs = performance.now();
+      console.error(line);
+    }
+  };
+}

@@ -1,0 +1,23 @@
+import { join } from 'node:path';
+import { startAdmin, type AdminOptions, type RunningAdmin } from '../../server/admin/admin.js';
+import { noteLocalServer } from '../local-servers.js';
+import { dashboardPassword } from '../secret.js';
+import { policyOf, type MaintenanceFlags } from './flags.js';
+
+export interface Place extends Pick<AdminOptions, 'dataDir' | 'host' | 'masters' | 'filers' | 'secret' | 'log'> {
+  /** Noted for this user's workers. */
+  readonly secretFile?: string;
+}
+
+export async function startAdminAt(port: number, flags: MaintenanceFlags, place: Place): Promise<RunningAdmin> {
+  const admin = await startAdmin({
+    ...place,
+    dataDir: join(place.dataDir, 'admin'),
+    port,
+    password: dashboardPassword(flags.passwordFile, place.dataDir),
+    policy: policyOf(flags),
+    scanEveryMs: flags.scanEvery,
+  });
+  noteLocalServer(place.host, admin.address, { secretFile: place.secretFile }, place.log);
+  return admin;
+}

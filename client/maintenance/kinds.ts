@@ -1,0 +1,5 @@
+import type { TaskKind } from './task.js';
+import { vacuum } from './vacuum.js';
+
+/** All that the admin plans and that workers run. */
+export const TASK_KINDS: readonly TaskKind[] = [vacuum];

@@ -1,0 +1,59 @@
+/** All that the admin stores, as one JSON file. Losing it loses no data: the work is found again. */
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import { readFileIfPresent, writeFileDurably } from '../../core/durable-file.js';
+import { messageOf, OperatorError } from '../../core/errors.js';
+import { Mutex } from '../../core/mutex.js';
+import type { Calendar } from './planner.js';
+import type { QueueRecord } from './task-queue.js';
+
+export interface AdminState {
+  /** Lets a restarted admin take up its own claim at the master. */
+  readonly id: string;
+  readonly queue: QueueRecord;
+  readonly calendar: Calendar;
+}
+
+export class StateFile {
+  private isDirty = false;
+  private readonly writing = new Mutex();
+
+  private constructor(
+    private readonly path: string,
+    readonly state: AdminState,
+  ) {}
+
+  static async open(directory: string): Promise<StateFile> {
+    const path = join(directory, 'tasks.json');
+    const text = await readFileIfPresent(path);
+    const blank = { id: randomUUID(), queue: { lastId: 0, started: [], history: [] }, calendar: {} };
+    try {
+      return new StateFile(path, text ? parse(text.toString()) : blank);
+    } catch (error) {
+      throw new OperatorError(`${path} is damaged (${messageOf(error)}): remove it, which loses only the task history`);
+    }
+  }
+
+  touch(): void {
+    this.isDirty = true;
+  }
+
+  /** Resolves once every change that was announced by {@link touch} is durable. */
+  save(): Promise<void> {
+    return this.writing.run(async () => {
+      if (!this.isDirty) return;
+      this.isDirty = false;
+      await writeFileDurably(this.path, JSON.stringify(this.state)).catch((error: unknown) => {
+        this.isDirty = true;
+        throw error;
+      });
+    });
+  }
+}
+
+function parse(text: string): AdminState {
+  const state = JSON.parse(text) as Partial<AdminState> | null;
+  const isWhole = Array.isArray(state?.queue?.started) && Array.isArray(state.queue.history) && state.calendar;
+  if (!isWhole) throw new Error('it holds no tasks');
+  return state as AdminState;
+}

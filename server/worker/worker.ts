@@ -1,0 +1,173 @@
+/** The worker role: it runs the tasks that the admin gives it. It stores nothing, and goes on while the admin is away. */
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { ClientUnaryCall } from '@grpc/grpc-js';
+import { TASK_KINDS } from '../../client/maintenance/kinds.js';
+import { runTask } from '../../client/maintenance/run-task.js';
+import { ObsoleteTaskError, type TaskKind } from '../../client/maintenance/task.js';
+import { callUnary, createRpcClient, RefusedError } from '../../client/rpc/rpc-client.js';
+import { atMost, sleep } from '../../core/clock.js';
+import { messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { AdminClient, type AttemptReport, type Order, type Orders } from '../../proto/generated/admin.js';
+
+export const DEFAULT_SLOTS = 2;
+const CALL_TIMEOUT_MS = 30_000;
+const RETRY_MS = 250;
+/** How long a stop waits for tasks to notice, and then for the admin. */
+const PARTING_MS = 2000;
+
+export interface WorkerOptions {
+  readonly admin: string;
+  readonly secret: string;
+  /** In place of those that the admin names, which may not be reachable from here. */
+  readonly masters?: readonly string[];
+  readonly filers?: readonly string[];
+  readonly kinds?: readonly TaskKind[];
+  readonly slots?: number;
+  readonly log: Logger;
+  /** The step waits for it. */
+  readonly beforeStep?: (kind: string, step: string) => void | Promise<void>;
+}
+
+export interface RunningWorker {
+  /** Ends its tasks, which the admin then gives to another worker. */
+  stop(): Promise<void>;
+}
+
+interface Attempt {
+  readonly report: AttemptReport;
+  readonly cancel: AbortController;
+  readonly settled: Promise<void>;
+}
+
+/** Rejects if the admin refuses the secret. One that is merely away is waited for, so roles start in any order. */
+export async function startWorker(options: WorkerOptions): Promise<RunningWorker> {
+  const worker = new Worker(options);
+  await worker.start();
+  return worker;
+}
+
+class Worker {
+  private readonly id = randomUUID();
+  private readonly kinds: readonly TaskKind[];
+  private readonly client: AdminClient;
+  private readonly attempts = new Map<string, Attempt>();
+  /** The check-in that the admin is holding, until there is news for it. */
+  private held: ClientUnaryCall | undefined;
+  private isStopping = false;
+  private isInTouch = true;
+  private running: Promise<void> | undefined;
+
+  constructor(private readonly options: WorkerOptions) {
+    this.kinds = options.kinds ?? TASK_KINDS;
+    this.client = createRpcClient(AdminClient, options.admin, options.secret);
+  }
+
+  async start(): Promise<void> {
+    // A parting is answered at once, and leaves no trace.
+    await this.checkIn({ leaving: true }).catch((error: unknown) => {
+      if (!(error instanceof RefusedError)) return;
+      this.client.close();
+      throw new RefusedError(`the admin at ${this.options.admin} refuses: ${error.message}`);
+    });
+    this.running = this.run();
+  }
+
+  async stop(): Promise<void> {
+    if (this.isStopping) return;
+    this.isStopping = true;
+    this.interrupt();
+    await this.running;
+    const attempts = [...this.attempts.values()];
+    for (const { cancel } of attempts) cancel.abort(new Error('the worker is stopping'));
+    await atMost(PARTING_MS, Promise.all(attempts.map(({ settled }) => settled)));
+    await this.checkIn({ leaving: true }).catch(() => {});
+    this.client.close();
+  }
+
+  private async run(): Promise<void> {
+    const { admin, log } = this.options;
+    while (!this.isStopping) {
+      try {
+        this.obey(await this.checkIn({ leaving: false }));
+        if (!this.isInTouch) log.info('reached the admin');
+        this.isInTouch = true;
+      } catch (error) {
+        if (!this.held) continue;
+        if (this.isInTouch) log.warn(`cannot reach the admin at ${admin} (${messageOf(error)}); still trying`);
+        this.isInTouch = false;
+        await sleep(RETRY_MS);
+      }
+    }
+  }
+
+  private checkIn({ leaving }: { leaving: boolean }): Promise<Orders> {
+    const report = {
+      id: this.id,
+      name: `${hostname()}:${process.pid}`,
+      kinds: this.kinds.map(({ name }) => name),
+      slots: this.options.slots ?? DEFAULT_SLOTS,
+      attempts: [...this.attempts.values()].map((attempt) => attempt.report),
+      leaving,
+    };
+    return callUnary(
+      (...args) => (this.held = this.client.checkIn(...args)),
+      report,
+      leaving ? PARTING_MS : CALL_TIMEOUT_MS,
+    );
+  }
+
+  private interrupt(): void {
+    this.held?.cancel();
+    this.held = undefined;
+  }
+
+  private obey(all: Orders): void {
+    for (const [id, { cancel }] of this.attempts) {
+      if (all.orders.some((order) => order.id === id)) continue;
+      cancel.abort(new Error('the admin took the task back'));
+      this.attempts.delete(id);
+    }
+    for (const order of all.orders) if (!this.attempts.has(order.id)) this.begin(order, all);
+  }
+
+  private begin(order: Order, all: Orders): void {
+    const report: AttemptReport = { id: order.id, step: '', done: 0, total: 0, end: undefined };
+    const cancel = new AbortController();
+    const settled = this.perform(order, all, report, cancel.signal).then(
+      (value) => this.end(report, { $case: 'succeeded', value }),
+      (error: unknown) => {
+        const $case = error instanceof ObsoleteTaskError ? 'obsolete' : 'failed';
+        if (!cancel.signal.aborted) this.end(report, { $case, value: messageOf(error) });
+      },
+    );
+    this.attempts.set(order.id, { report, cancel, settled });
+  }
+
+  private end(report: AttemptReport, end: NonNullable<AttemptReport['end']>): void {
+    this.options.log.debug({ order: report.id }, `${end.$case}: ${end.value}`);
+    report.end = end;
+    if (!this.isStopping) this.interrupt();
+  }
+
+  private async perform(order: Order, all: Orders, report: AttemptReport, signal: AbortSignal): Promise<string> {
+    const { masters = all.masters, filers = all.filers, secret, log, beforeStep } = this.options;
+    const kind = this.kinds.find(({ name }) => name === order.kind);
+    if (!kind) throw new Error(`this worker runs no ${order.kind} tasks`);
+    return runTask(
+      kind,
+      { ...order, params: JSON.parse(order.paramsJson) as unknown },
+      {
+        masters,
+        filers,
+        secret,
+        log,
+        signal,
+        claimMs: all.silenceMs,
+        onProgress: (progress) => Object.assign(report, progress),
+        beforeStep: (step) => beforeStep?.(kind.name, step),
+      },
+    );
+  }
+}
