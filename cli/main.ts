@@ -17,6 +17,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   worker: () => import('./commands/worker.js'),
   s3: () => import('./commands/s3.js'),
   user: () => import('./commands/user.js'),
+  quota: () => import('./commands/quota.js'),
   status: () => import('./commands/status.js'),
   vacuum: () => import('./commands/vacuum.js'),
 };

@@ -91,10 +91,10 @@ export interface ClusterFlags {
 }
 
 /** For the commands that ask a running cluster to do something, and report on it. */
-export function addClusterFlags(command: Command): Command {
-  const usual = `${DEFAULT_HOST}:${DEFAULT_PORTS.master}`;
+export function addClusterFlags(command: Command, role: 'master' | 'filer' = 'master'): Command {
+  const usual = `${DEFAULT_HOST}:${DEFAULT_PORTS[role]}`;
   return command
-    .addOption(addresses('master', `the master to ask (default: the one running in --data-dir, or else ${usual})`))
+    .addOption(addresses(role, `the ${role} to ask (default: the one running in --data-dir, or else ${usual})`))
     .addOption(path('--data-dir <dir>', 'the data of a cluster on this machine (default: $XDG_DATA_HOME/sfs)'))
     .addOption(secretFile())
     .option('--json', 'print JSON')

@@ -28,6 +28,7 @@ import { RangeOperations } from './vfs/ranges.js';
 import { createFileSystem } from './vfs/vfs.js';
 import { FileWriter, type WriterParts } from './writeback/file-writer.js';
 import type { Journal } from './writeback/journal.js';
+import { QuotaRoom } from './writeback/quota-room.js';
 import { Shipper } from './writeback/shipper.js';
 import { WriteBuffer } from './writeback/write-buffer.js';
 
@@ -141,8 +142,10 @@ export class MountClient implements SessionOwner {
     });
     const rootIno = await this.resolve(parts.path);
     const directories = new DirectoryOperations({ ...parts, inos: new InodeAllocator(session) }, rootIno);
-    const files = new FileOperations({ ...parts, directories });
-    const fs = createFileSystem({ ...parts, directories, files, ranges: new RangeOperations(parts) }, rootIno);
+    const quotas = new QuotaRoom(session);
+    const files = new FileOperations({ ...parts, directories, quotas });
+    const ranges = new RangeOperations({ ...parts, quotas });
+    const fs = createFileSystem({ ...parts, directories, files, ranges }, rootIno);
     this.timer = setInterval(() => files.commitAged(), AGEING_MS);
     return { fs, status: () => this.status(), drain: () => files.drain(), close: () => this.close() };
   }

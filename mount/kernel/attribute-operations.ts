@@ -40,7 +40,7 @@ export function attributeOperations(fs: FileSystem, writers: Writers): Operation
     },
 
     async STATFS(request) {
-      const usage = await fs.statfs();
+      const usage = await fs.statfs(request.ino);
       const freeBlocks = Math.floor(usage.freeBytes / PAGE_BYTES);
       replyBytes.fill(0, 0, STATFS_BYTES);
       putUint64(replyView, 0, Math.floor(usage.totalBytes / PAGE_BYTES));

@@ -117,7 +117,8 @@ export interface FileSystem {
   getattr(ino: number): Promise<Attributes>;
   setattr(ino: number, changes: AttributeChanges): Promise<Attributes>;
   readlink(ino: number): Promise<Buffer>;
-  statfs(): Promise<FileSystemUsage>;
+  /** Within the quotas that bind the inode. */
+  statfs(ino: number): Promise<FileSystemUsage>;
 
   /** Makes a node of any type: mknod, mkdir and symlink. */
   make(parent: number, name: Name, node: NewNode): Promise<Attributes>;

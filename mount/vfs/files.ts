@@ -9,6 +9,7 @@ import type { KernelView } from '../cache/kernel-view.js';
 import type { CachedInode } from '../cache/lease.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
 import type { PageVersions } from '../cache/page-versions.js';
+import type { QuotaRoom } from '../writeback/quota-room.js';
 import type { Shipper } from '../writeback/shipper.js';
 import type { AttributeOperations } from './attributes.js';
 import type { DirectoryOperations } from './directories.js';
@@ -32,6 +33,7 @@ export interface FileParts {
   readonly directories: DirectoryOperations;
   readonly locks: Locks;
   readonly shipper: Shipper;
+  readonly quotas: QuotaRoom;
   readonly kernelWriteback: boolean;
   readonly readOnly: boolean;
   readonly log: Logger;
@@ -75,11 +77,13 @@ export class FileOperations {
   }
 
   async write(id: number, offset: number, data: Buffer, { append, dropPrivileges }: WriteFlags): Promise<void> {
-    const { cache, attributes } = this.parts;
+    const { cache, attributes, quotas } = this.parts;
     const { file } = this.use(id);
     const inode = cache.peek(file.ino)?.inode;
     if (inode && attributes.isPrivileged(inode)) await attributes.dropPrivileges(inode, dropPrivileges);
-    await file.writer.write(append ? undefined : offset, data);
+    const at = append ? undefined : offset;
+    const fits = !inode?.realm || (await quotas.take(inode.realm, data.length, file.writer.dirty?.bytes ?? 0));
+    await (fits ? file.writer.write(at, data) : file.writer.writeAlone(at, data));
   }
 
   async flush(id: number, lockOwner: bigint): Promise<void> {

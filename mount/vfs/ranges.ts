@@ -5,6 +5,7 @@ import { resultOf } from '../../client/metadata/protocol.js';
 import { FsError } from '../../core/errors.js';
 import { endOf, hole, MAX_FILE_BYTES, type ExtentMap } from '../../core/extent-map.js';
 import { GiB, KiB } from '../../core/units.js';
+import type { QuotaRoom } from '../writeback/quota-room.js';
 import type { FileReader } from './file-reader.js';
 import type { Metadata } from './metadata.js';
 import type { Mutator } from './mutator.js';
@@ -21,6 +22,7 @@ export interface RangeParts {
   readonly metadata: Metadata;
   readonly mutator: Mutator;
   readonly reader: FileReader;
+  readonly quotas: QuotaRoom;
 }
 
 export class RangeOperations {
@@ -29,15 +31,17 @@ export class RangeOperations {
   /** Blobs are never overwritten, so no space can be set aside. What is asked for must be free now, though. */
   async fallocate({ file }: Handle, offset: number, length: number, mode: number): Promise<void> {
     const { keepSize, punchHole, zeroRange } = FALLOCATE;
-    const { session, metadata } = this.parts;
+    const { session, metadata, quotas } = this.parts;
     if (mode & ~(keepSize | punchHole | zeroRange)) throw new FsError('EOPNOTSUPP');
     const end = offset + length;
     if (end > MAX_FILE_BYTES) throw new FsError('EFBIG');
     const minSize = mode & keepSize ? 0 : end;
     if (mode & (punchHole | zeroRange)) return file.writer.reshape([hole(offset, end)], minSize);
 
-    const { size } = file.writer.stat((await metadata.inode(file.ino)).inode);
+    const { inode } = await metadata.inode(file.ino);
+    const { size } = file.writer.stat(inode);
     const growth = end - Math.max(size, offset);
+    if (inode.realm !== 0 && growth > (await quotas.bytesIn(inode.realm))) throw new FsError('EDQUOT');
     if (growth > session.creditBytes) {
       const { freeBytes } = resultOf(await session.call({ $case: 'usage', value: {} }), 'usage');
       if (growth > freeBytes) throw new FsError('ENOSPC');

@@ -29,9 +29,10 @@ export interface Families {
   readonly locks: Locks;
 }
 
-async function usageOf(session: FilerSession): Promise<FileSystemUsage> {
-  const { totalBytes, freeBytes, inodes } = resultOf(await session.call({ $case: 'usage', value: {} }), 'usage');
-  return { totalBytes, freeBytes, totalInodes: inodes + FREE_INODES, freeInodes: FREE_INODES };
+async function usageOf(session: FilerSession, ino: number): Promise<FileSystemUsage> {
+  const reply = await session.call({ $case: 'usage', value: { ino } });
+  const { totalBytes, freeBytes, inodes, freeInodes = FREE_INODES } = resultOf(reply, 'usage');
+  return { totalBytes, freeBytes, totalInodes: inodes + freeInodes, freeInodes };
 }
 
 export function createFileSystem(families: Families, rootIno: number): FileSystem {
@@ -39,7 +40,7 @@ export function createFileSystem(families: Families, rootIno: number): FileSyste
   return {
     rootIno,
     attachKernel: (cache) => kernel.attach(cache),
-    statfs: () => usageOf(session),
+    statfs: (ino) => usageOf(session, ino),
 
     getattr: (ino) => attributes.get(ino),
     setattr: (ino, changes) => attributes.set(ino, changes),

@@ -6,7 +6,7 @@
 import type { StandingCall } from '../../client/metadata/filer-session.js';
 import { resultOf } from '../../client/metadata/protocol.js';
 import { nowNs } from '../../core/clock.js';
-import { FsError } from '../../core/errors.js';
+import { FsError, hasCode } from '../../core/errors.js';
 import { MAX_FILE_BYTES } from '../../core/extent-map.js';
 import { Mutex } from '../../core/mutex.js';
 import { editsOf } from '../../core/namespace/inode-rules.js';
@@ -73,6 +73,24 @@ export class FileWriter {
       const dirty = (this.dirty ??= new DirtyData(this.parts, appending, this.replication));
       dirty.lastWriteNs = nowNs();
       await dirty.write(offset ?? dirty.end, data);
+    });
+  }
+
+  /** A write that a quota may refuse: it is committed alone, so that a refusal fails this write and loses no other. */
+  writeAlone(offset: number | undefined, data: Buffer): Promise<void> {
+    return this.mutex.run(async () => {
+      if ((offset ?? 0) + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
+      await this.commitDirty('upload');
+      const dirty = (this.dirty = new DirtyData(this.parts, offset === undefined, this.replication));
+      dirty.lastWriteNs = nowNs();
+      await dirty.write(offset ?? 0, data);
+      await this.commitDirty('upload').catch((error: unknown) => {
+        if (hasCode(error, 'EDQUOT')) {
+          dirty.offered = false;
+          this.dispose('dropped');
+        }
+        throw error;
+      });
     });
   }
 

@@ -74,6 +74,7 @@ export class Exchange {
       const earlier = record.answers.find((answer) => answer.id === id);
       if (earlier) return earlier;
       const answer = await work(namespace);
+      namespace.realms.enforceQuotas();
       await namespace.finish(this.session.id, record.reservations);
       const unsettled = record.answers.filter((stored) => stored.id >= settledBelow);
       record.answers = [...unsettled, { ...BLANK_REPLY, ...answer, id }];

@@ -13,6 +13,7 @@ import type { KeyValueStore } from '../common/store/store.js';
 import { ChangeFeed } from './change-feed.js';
 import { Exchange, replyWithError } from './exchange.js';
 import { sweepRemovedBuckets } from './objects/sweep.js';
+import { settleRealms } from './realms/realms.js';
 import { serve, type FilerParts } from './requests.js';
 import { Scheduler } from './scheduler.js';
 import { LeaseTable } from './sessions/lease-table.js';
@@ -136,6 +137,7 @@ export class Filer {
     this.repeat(1000, 'purge removed files', () => janitor.purgeOrphans());
     this.repeat(1000, 'delete unused blobs', () => janitor.deleteBlobs());
     this.repeat(1000, 'remove expired files and uploads', () => expirer.removeDue());
+    this.repeat(1000, 'count new realms', () => settleRealms(this.parts));
     this.repeat(60_000, 'trim the change log', () => janitor.trimLog());
     this.repeat(60_000, 'free the uploads of removed buckets', () => sweepRemovedBuckets(scheduler));
     this.repeat(3_600_000, 'forget departed clients', () => janitor.forgetDeparted());

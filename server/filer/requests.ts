@@ -4,7 +4,7 @@ import type { BlobStore } from '../../client/blobs/blob-store.js';
 import { FsError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { domainOf, isDirectory } from '../../core/namespace/inodes.js';
-import type { Clone, Facts, LockRequest, Range, Shipment } from '../../proto/generated/filer.js';
+import type { Clone, Facts, LockRequest, Range, Shipment, UsageRequest } from '../../proto/generated/filer.js';
 import type { Inode, Mutation } from '../../proto/generated/namespace.js';
 import type { Answer, Exchange } from './exchange.js';
 import { clone } from './namespace/clone.js';
@@ -14,6 +14,7 @@ import { Replay } from './namespace/replay.js';
 import { serveObjects } from './objects/requests.js';
 import { servePath } from './path-requests.js';
 import { serveResumable } from './paths/resumable.js';
+import { serveQuota, withinQuotas } from './realms/quotas.js';
 import type { Scheduler } from './scheduler.js';
 import type { LeaseTable } from './sessions/lease-table.js';
 import type { Reservations } from './sessions/reservations.js';
@@ -81,7 +82,9 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
     case 'closeReservations':
       return exchange.replyWhen(closeReservations(filer, session.id, body.value.firsts));
     case 'usage':
-      return exchange.replyWhen(usage(filer));
+      return exchange.replyWhen(usage(filer, body.value));
+    case 'quota':
+      return serveQuota(filer, exchange, body.value);
     case 'byPath':
       return servePath(exchange, body.value);
     case 'resumable':
@@ -107,10 +110,13 @@ async function renew({ credit, sessions }: FilerParts): Promise<Answer> {
   return { result: { $case: 'renewal', value: { creditBytes: await credit.share(sessions.all().length) } } };
 }
 
-async function usage({ blobs, scheduler }: FilerParts): Promise<Answer> {
+async function usage({ blobs, scheduler }: FilerParts, { ino }: UsageRequest): Promise<Answer> {
   const { totalBytes, freeBytes } = await blobs.capacity();
-  const { inodeCount } = await scheduler.run('session', ({ transaction }) => transaction.superblock());
-  return { result: { $case: 'usage', value: { totalBytes, freeBytes, inodes: inodeCount } } };
+  const value = await scheduler.run('session', async (namespace) => {
+    const { inodeCount } = await namespace.transaction.superblock();
+    return withinQuotas(namespace, ino, { totalBytes, freeBytes, inodes: inodeCount });
+  });
+  return { result: { $case: 'usage', value } };
 }
 
 async function closeReservations({ reservations }: FilerParts, clientId: string, firsts: number[]): Promise<Answer> {

@@ -10,6 +10,8 @@ import { isNamedBy } from '../../../core/namespace/name-rules.js';
 import { effectsOf } from '../../../core/namespace/rules.js';
 import type { Reservation } from '../../../proto/generated/filer-records.js';
 import type { Entry, Extent, Inode, Mutation } from '../../../proto/generated/namespace.js';
+import { RealmLedger } from '../realms/realm-ledger.js';
+import { followMoves } from '../realms/realms.js';
 import { INODES, LINKS, LISTINGS, nameKey, NAMES, numberKey, ORPHANS } from '../storage/tables.js';
 import type { Transaction } from '../storage/transaction.js';
 import { BlobLedger } from './blob-ledger.js';
@@ -19,6 +21,7 @@ import { ExtentStore, type ExtentCache } from './extent-store.js';
 export class Namespace {
   readonly ledger: BlobLedger;
   readonly extents: ExtentStore;
+  readonly realms: RealmLedger;
   readonly touchedDomains = new Set<number>();
   readonly changedDomains = new Set<number>();
   /** What lease holders are told. */
@@ -53,6 +56,7 @@ export class Namespace {
   ) {
     this.ledger = new BlobLedger(transaction);
     this.extents = new ExtentStore(transaction, extentCache, this.ledger);
+    this.realms = new RealmLedger(transaction);
     this.recorder = new ChangeRecorder(transaction);
   }
 
@@ -98,7 +102,13 @@ export class Namespace {
       await this.replaceInode(inode, edits);
       edits = [];
     }
+    if (effects.removed.length > 0 && effects.inodes.some(({ realm }) => realm !== 0)) await followMoves(this, effects);
     return effects;
+  }
+
+  /** Moves one inode, and what it counts for, to another realm. */
+  async retag(inode: Inode, realm: number): Promise<void> {
+    await this.replaceInode({ ...inode, realm }, []);
   }
 
   /** Points a file at other blobs that hold the same bytes. */
@@ -148,6 +158,7 @@ export class Namespace {
     if (old && inode.parent === 0 && inode.nlink > 0 && !isDirectory(inode)) inode = await this.withAnotherName(inode);
     this.noteChange(domainOf(inode));
     this.changedInodes.set(inode.ino, inode);
+    if (inode.realm !== 0 || old?.realm) await this.realms.replace(old, inode);
 
     const lostLastName = old && old.nlink > 0 && inode.nlink === 0;
     if (lostLastName && (isDirectory(inode) || this.isSurelyClosed(old))) return this.purge(inode);

@@ -13,6 +13,7 @@ import { ChangeBatch } from '../../../proto/generated/filer.js';
 import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
 import { BucketSettings, Identity, Part, SettingsVersion, Upload } from '../../../proto/generated/objects.js';
 import { Expiry, Resumable } from '../../../proto/generated/resumable.js';
+import { Realm, Unsettled } from '../../../proto/generated/realms.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -48,6 +49,10 @@ export const DELETIONS = table<Deletion>('d', Deletion, 'by range');
 export const ORPHANS = table<Orphan>('z', Orphan, 'by range');
 /** By inode number. */
 export const FRAGMENTED = table<Fragmented>('f', Fragmented, 'by key');
+/** By the inode number of the realm's top directory. */
+export const REALMS = table<Realm>('q', Realm, 'by key');
+/** By inode number. */
+export const UNSETTLED = table<Unsettled>('Q', Unsettled, 'by range');
 /** By client id. */
 export const CLIENTS = table<ClientRecord>('c', ClientRecord, 'by key');
 /** By the position of the batch's last change. */
