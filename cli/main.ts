@@ -19,6 +19,8 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   user: () => import('./commands/user.js'),
   quota: () => import('./commands/quota.js'),
   status: () => import('./commands/status.js'),
+  fsck: () => import('./commands/fsck.js'),
+  meta: () => import('./commands/meta.js'),
   vacuum: () => import('./commands/vacuum.js'),
 };
 

@@ -13,7 +13,7 @@ export async function askMaster<T>(
   flags: ClusterFlags,
   ask: (connection: MasterConnection) => Promise<T>,
 ): Promise<{ master: string; answer: T }> {
-  const masters = flags.master ?? [await localMaster(flags.dataDir)];
+  const masters = flags.master ?? [await localAddress('master', flags.dataDir)];
   const connection = new MasterConnection(() => masters, (await joiningSecret(flags, masters)).value);
   try {
     return { answer: await ask(connection), master: connection.current ?? '' };
@@ -26,9 +26,9 @@ export async function askMaster<T>(
 }
 
 /** The hold lasts as long as this command, so that an embedded cluster does not end in the middle of its work. */
-async function localMaster(dataDir: string | undefined): Promise<string> {
+export async function localAddress(role: 'master' | 'filer', dataDir: string | undefined): Promise<string> {
   const hold = await takeHold(dataDir ?? defaultDataDir());
-  if (hold) return hold.server.master;
-  if (dataDir === undefined) return `${DEFAULT_HOST}:${DEFAULT_PORTS.master}`;
-  throw new OperatorError(`no cluster runs in ${dataDir}; mount it, or name a master with --master`);
+  if (hold) return hold.server[role];
+  if (dataDir === undefined) return `${DEFAULT_HOST}:${DEFAULT_PORTS[role]}`;
+  throw new OperatorError(`no cluster runs in ${dataDir}; mount it, or name a ${role} with --${role}`);
 }

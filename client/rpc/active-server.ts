@@ -149,7 +149,8 @@ export class ActiveServer {
     };
   }
 
-  private search(): Promise<Located> {
+  /** As {@link locate}, but asks even a lone address, and remembers no earlier answer. */
+  search(): Promise<Located> {
     this.searching ??= new Search(this.role, this.secret)
       .run(this.addresses())
       .then((found) => (this.known = found))

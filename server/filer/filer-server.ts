@@ -1,22 +1,24 @@
+import { statSync } from 'node:fs';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { Registry } from 'prom-client';
-import { ClusterBlobStore } from '../../client/blobs/cluster-blob-store.js';
 import { MasterConnection } from '../../client/master/master-connection.js';
-import { RefusedError } from '../../client/rpc/rpc-client.js';
 import { openDataDirectory } from '../../core/data-directory.js';
+import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { FilerService } from '../../proto/generated/filer.js';
+import { MaintenanceService } from '../../proto/generated/maintenance.js';
+import { PairRequest } from '../../proto/generated/master.js';
 import { LedServer, type Activity } from '../common/leadership/led-server.js';
 import type { Term } from '../common/leadership/term.js';
 import { addGauge, type RunningServer } from '../common/role-server.js';
 import { LevelStore } from '../common/store/level-store.js';
+import { ActiveFiler } from './active-filer.js';
 import { filerService } from './filer-service.js';
-import { Filer } from './filer.js';
 import type { FilerParts } from './requests.js';
 import { FORMAT_VERSION } from './storage/tables.js';
 
-const BLOB_PATIENCE_MS = 60_000;
-const SECRET_CHECK_MS = 5000;
+const MASTER_WAIT_MS = 5000;
 
 export interface FilerServerOptions {
   readonly dataDir: string;
@@ -31,22 +33,25 @@ export interface FilerServerOptions {
   readonly compactionDelayMs?: number;
 }
 
-interface ActiveFiler extends Activity {
-  readonly filer: Filer;
+interface FilerActivity extends Activity {
+  readonly active: ActiveFiler;
 }
 
 export async function startFiler(options: FilerServerOptions): Promise<RunningServer> {
-  await checkSecret(options);
+  const clusterId = await askClusterId(options);
   const directory = await openDataDirectory(options.dataDir, { kind: 'filer', version: FORMAT_VERSION });
   try {
-    const server: LedServer<ActiveFiler> = new LedServer({
+    let masterWaitMs = clusterId === '' ? 0 : MASTER_WAIT_MS;
+    const server: LedServer<FilerActivity> = new LedServer({
       ...options,
       role: 'filer',
-      definition: FilerService,
-      metrics: metricsOf(() => server.active?.filer.parts),
-      activate: (term) => activate(term, { ...options, dataDir: directory.path }),
+      definition: { ...FilerService, ...MaintenanceService },
+      metrics: metricsOf(() => server.active?.active.filer?.parts),
+      activate: (term) =>
+        activate(term, { ...options, dataDir: directory.path, address: server.address }, masterWaitMs),
     });
-    await server.start();
+    await server.start((active) => checkSameCluster(clusterId, active?.clusterId));
+    masterWaitMs = 0;
     return { address: server.address, stop: () => server.stop().finally(() => directory.release()) };
   } catch (error) {
     directory.release();
@@ -54,38 +59,48 @@ export async function startFiler(options: FilerServerOptions): Promise<RunningSe
   }
 }
 
-async function activate(term: Term, options: FilerServerOptions): Promise<ActiveFiler> {
-  const { masters, secret, log } = options;
+async function activate(
+  term: Term,
+  options: FilerServerOptions & { address: string },
+  masterWaitMs: number,
+): Promise<FilerActivity> {
   const store = term.store ?? (await LevelStore.open(join(options.dataDir, 'store')));
-  const blobs = new ClusterBlobStore({ masters: () => [...masters], secret, log, patienceMs: BLOB_PATIENCE_MS });
-  const onFailure = (error: Error): void => (term.store ? term.end(error.message) : abandon(log, error));
-  try {
-    const filer = await Filer.open({ ...options, store, blobs, onFailure });
-    term.onEnd(() => filer.stop());
-    async function close(): Promise<void> {
-      filer.stop();
-      if (!term.store) await filer.idle();
-      blobs.close();
-      await store.close();
-    }
-    return { filer, service: filerService(filer), close };
-  } catch (error) {
-    blobs.close();
+  const onFailure = (error: Error): void => (term.store ? term.end(error.message) : abandon(options.log, error));
+  const storePlace = term.store ? 'shared' : `${hostname()} ${options.dataDir} ${statSync(options.dataDir).ino}`;
+  const active = new ActiveFiler({ ...options, store, storePlace, onFailure });
+  let stopped: Promise<void> | undefined;
+  const stop = (): Promise<void> => (stopped ??= active.stop());
+  async function close(): Promise<void> {
+    // A shared store is closed at the end of the term, and the next term settles its last commit.
+    await (term.store ? void stop() : stop());
     await store.close();
-    throw error;
   }
+  term.onEnd(() => void stop());
+  await active.start(masterWaitMs).catch(async (error: unknown) => {
+    await close();
+    throw error;
+  });
+  return { active, service: filerService(active), clusterId: () => active.clusterId, close };
 }
 
-/** A master that is merely away is no reason not to start, so that roles start in any order. */
-async function checkSecret({ masters, secret }: FilerServerOptions): Promise<void> {
-  const master = new MasterConnection(() => masters, secret, SECRET_CHECK_MS);
+/** Empty if the master is away, which is no reason not to start: roles start in any order. */
+async function askClusterId({ masters, secret }: FilerServerOptions): Promise<string> {
+  const master = new MasterConnection(() => masters, secret, MASTER_WAIT_MS);
   try {
-    await master.call('capacity', {});
+    return (await master.call('pair', PairRequest.create())).clusterId;
   } catch (error) {
-    if (error instanceof RefusedError) throw error;
+    if (error instanceof OperatorError) throw error;
+    return '';
   } finally {
     master.close();
   }
+}
+
+function checkSameCluster(own: string, active = ''): void {
+  if (own === '' || active === '' || own === active) return;
+  throw new OperatorError(
+    `the active filer is in cluster ${active}, and this one's master leads cluster ${own}: give both the same --master`,
+  );
 }
 
 /** LevelDB takes no more writes after a failed one until it is opened again. */

@@ -2,25 +2,31 @@
 
 import { once } from 'node:events';
 import type { ServerDuplexStream, ServerWritableStream } from '@grpc/grpc-js';
-import type {
-  ChangeBatch,
-  ClientBatch,
-  FilerServer,
-  ServerBatch,
-  ServerMessage,
-  WatchRequest,
-} from '../../proto/generated/filer.js';
+import type { ClientBatch, FilerServer, ServerBatch, ServerMessage } from '../../proto/generated/filer.js';
+import type { DumpPart, MaintenanceServer } from '../../proto/generated/maintenance.js';
 import { toRpcStatus } from '../common/rpc-handlers.js';
+import type { ActiveFiler } from './active-filer.js';
 import type { Filer } from './filer.js';
 
 /** An inode with its xattrs can take 1 MiB. */
 const MAX_BATCH_MESSAGES = 32;
 
-export function filerService(filer: Filer): FilerServer {
+export function filerService(active: ActiveFiler): FilerServer & MaintenanceServer {
   return {
-    session: (call) => serveSession(filer, call),
-    watch: (call) => {
-      watch(filer, call).catch((error: unknown) => call.emit('error', toRpcStatus(error)));
+    session(call) {
+      try {
+        serveSession(active.serving(), call);
+      } catch (error) {
+        call.emit('error', toRpcStatus(error));
+      }
+    },
+    watch: (call) => send(call, (signal) => active.serving().changes.follow(call.request.afterPosition, signal)),
+    export: (call) => send(call, () => active.export()),
+    import(call, respond) {
+      active.import(call.iterator({ destroyOnReturn: false }) as AsyncIterableIterator<DumpPart>).then(
+        (end) => respond(null, end),
+        (error: unknown) => respond(toRpcStatus(error)),
+      );
     },
   };
 }
@@ -49,10 +55,14 @@ function batchesOf(all: ServerMessage[]): ServerBatch[] {
   return batches;
 }
 
-async function watch(filer: Filer, call: ServerWritableStream<WatchRequest, ChangeBatch>): Promise<void> {
+/** Sends what `produce` yields, as fast as the client takes it. */
+function send<T>(call: ServerWritableStream<unknown, T>, produce: (signal: AbortSignal) => AsyncIterable<T>): void {
   const cancelled = new AbortController();
+  const { signal } = cancelled;
   call.on('cancelled', () => cancelled.abort());
-  for await (const batch of filer.changes.follow(call.request.afterPosition, cancelled.signal)) {
-    if (!call.write(batch)) await once(call, 'drain', { signal: cancelled.signal });
+  async function pump(): Promise<void> {
+    for await (const message of produce(signal)) if (!call.write(message)) await once(call, 'drain', { signal });
+    call.end();
   }
+  pump().catch((error: unknown) => call.emit('error', toRpcStatus(error)));
 }

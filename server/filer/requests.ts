@@ -9,6 +9,7 @@ import type { Inode, Mutation } from '../../proto/generated/namespace.js';
 import type { Answer, Exchange } from './exchange.js';
 import { clone } from './namespace/clone.js';
 import type { Namespace } from './namespace/namespace.js';
+import { recordsReadBy } from './namespace/prefetch.js';
 import { extentPage, factsOf, list, lookup } from './namespace/reads.js';
 import { Replay } from './namespace/replay.js';
 import { serveObjects } from './objects/requests.js';
@@ -126,6 +127,7 @@ async function closeReservations({ reservations }: FilerParts, clientId: string,
 
 async function mutate(namespace: Namespace, mutation: Mutation): Promise<Answer> {
   const { change } = mutation;
+  await namespace.transaction.prefetch(() => recordsReadBy([mutation]));
   const before = change?.$case === 'write' ? await namespace.existing(change.value.ino) : undefined;
   await namespace.apply(mutation);
   return before ? writtenOver(before, 0) : {};
@@ -174,6 +176,7 @@ function ship({ scheduler, leases, sessions, log }: FilerParts, exchange: Exchan
     const replay = new Replay(namespace, record.diversions, holdsExclusive, log.child({ client: session.id }));
     // Whoever else has such a file open pinned it when they gave up their lease.
     namespace.isSurelyClosed = (inode) => replay.isLeased(domainOf(inode)) && !sessions.isPinned(inode.ino);
+    await namespace.transaction.prefetch(() => recordsReadBy(shipment.mutations));
     for (const mutation of shipment.mutations) await replay.apply(mutation);
     await namespace.finish(session.id, record.reservations);
     return replay.bornDirectories;

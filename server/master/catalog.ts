@@ -5,12 +5,15 @@
 import { randomUUID } from 'node:crypto';
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError } from '../../core/errors.js';
-import { MasterRecord, type KnownDisk } from '../../proto/generated/master.js';
+import { pastRestore } from '../../core/restore.js';
+import { MasterRecord, type KnownDisk, type RestoreRequest } from '../../proto/generated/master.js';
 import type { ServerReport } from '../../proto/generated/volume.js';
 
 /** Keys are reserved this far ahead, so that most ranges need no write. A restart skips what was left. */
 const KEY_STRIDE = 2 ** 26;
 const MAX_KEYS_AT_ONCE = 2 ** 32;
+/** For volumes made after a backup, on servers that have yet to report. */
+const VOLUMES_SKIPPED_AT_RESTORE = 100_000;
 
 /** Where the record lives. */
 export interface CatalogStore {
@@ -42,6 +45,15 @@ export class Catalog {
 
   get clusterId(): string {
     return this.record.clusterId;
+  }
+
+  get namespaceId(): string {
+    return this.record.namespaceId;
+  }
+
+  /** Nothing depends on its cluster id yet. */
+  get isBlank(): boolean {
+    return this.record.disks.length === 0 && this.record.namespaceId === '';
   }
 
   get disks(): readonly KnownDisk[] {
@@ -83,6 +95,21 @@ export class Catalog {
         this.changes++;
       }
     }
+  }
+
+  serve(namespaceId: string): void {
+    this.record.namespaceId = namespaceId;
+    this.changes++;
+  }
+
+  /** A blank catalog becomes that of the backup's cluster, whose volume servers then fill it in. */
+  restore({ clusterId, namespaceId, highestKey, highestVolume }: RestoreRequest): void {
+    if (clusterId !== '' && clusterId !== this.clusterId) {
+      this.record.clusterId = clusterId;
+      this.record.nextVolumeId = highestVolume + VOLUMES_SKIPPED_AT_RESTORE;
+    }
+    this.skipKeysBelow(pastRestore(highestKey));
+    this.serve(namespaceId);
   }
 
   /** Resolves once every change so far is durable. */

@@ -7,6 +7,7 @@ import { unary } from '../common/rpc-handlers.js';
 import { Allocator } from './allocator.js';
 import { Claims } from './claims.js';
 import { capacityOf, serversOf, statusOf } from './cluster-status.js';
+import { Pairing } from './pairing.js';
 import type { Topology } from './topology.js';
 import { isWildcard } from './volume-node.js';
 
@@ -14,8 +15,13 @@ export function masterService(topology: Topology, volumeSizeBytes: number, log: 
   const { catalog } = topology;
   const allocator = new Allocator(topology, volumeSizeBytes, log);
   const claims = new Claims();
+  const pairing = new Pairing(catalog);
   return {
     claim: unary(log, (request) => claims.claim(request)),
+    pair: unary(log, ({ filerAddress, ...request }, call) =>
+      pairing.pair({ ...request, filerAddress: filerAddress && reachableAddress(filerAddress, call.getPeer()) }),
+    ),
+    restore: unary(log, (request) => pairing.restore(request).then(() => ({}))),
     heartbeat: unary(log, async (report, call) => {
       await topology.accept({ ...report, address: reachableAddress(report.address, call.getPeer()) });
       return { clusterId: catalog.clusterId, adminVacuums: claims.isHeld(PLANNING) };

@@ -29,6 +29,7 @@ const START_TIMEOUT_MS = 5 * TERM_MS;
 /** A role's state for one term. */
 export interface Activity {
   readonly service: UntypedServiceImplementation;
+  clusterId?(): string;
   close(): Promise<void>;
 }
 
@@ -67,14 +68,14 @@ export class LedServer<A extends Activity> implements RunningServer {
   }
 
   /** Resolves once this server is active, or has seen that another is and `beforeStandingBy` has not refused. */
-  async start(beforeStandingBy?: () => Promise<void>): Promise<void> {
+  async start(beforeStandingBy: (active?: Standing) => void | Promise<void>): Promise<void> {
     try {
       if (this.seat) this.storeId = (await this.seat.prepare()).storeId;
       this.server = await startRoleServer({ ...this.options, services: this.services() });
       if (!this.seat) return await this.begin(new Term());
       this.election = new Election(this.seat, await advertised(this.address, this.seat));
-      await this.join(this.election, this.seat);
-      if (!this.term) await beforeStandingBy?.();
+      const rival = await this.join(this.election, this.seat);
+      if (rival !== undefined) await beforeStandingBy(await this.meet(rival));
       this.running = this.run(this.election, this.seat);
     } catch (error) {
       await this.stop();
@@ -106,26 +107,39 @@ export class LedServer<A extends Activity> implements RunningServer {
 
   private standing(): Standing {
     const { storeId, active, term, election } = this;
-    return { storeId, active: !!active, epoch: term?.epoch ?? 0, activeAddress: election?.rival?.address ?? '' };
+    const activeAddress = election?.rival?.address ?? '';
+    return {
+      storeId,
+      active: !!active,
+      epoch: term?.epoch ?? 0,
+      activeAddress,
+      clusterId: active?.clusterId?.() ?? '',
+    };
   }
 
-  private async join(election: Election, seat: Seat): Promise<void> {
+  /** Resolves with the address of the active server, unless that is this one. */
+  private async join(election: Election, seat: Seat): Promise<string | undefined> {
     for (const deadlineMs = performance.now() + START_TIMEOUT_MS; !election.rival?.alive; await sleep(POLL_MS)) {
       try {
         const term = await election.attempt();
-        if (term) return await this.begin(term);
+        if (term) return void (await this.begin(term));
       } catch (error) {
         await this.drop();
         if (error instanceof OperatorError) throw error;
         if (performance.now() > deadlineMs) throw new OperatorError(`cannot use ${seat.name}: ${causeOf(error)}`);
       }
     }
+    return election.rival.address;
+  }
+
+  private async meet(address: string): Promise<Standing | undefined> {
     const { role, secret, log } = this.options;
-    const { address } = election.rival;
-    await askStanding(address, secret).catch((error: unknown) => {
+    const standing = await askStanding(address, secret).catch((error: unknown) => {
       if (error instanceof RefusedError) throw new RefusedError(`the ${role} at ${address} refuses: ${error.message}`);
+      return undefined;
     });
-    log.info(`standing by for the active ${role} at ${address}`);
+    log.info(`the active ${role} is at ${address}`);
+    return standing;
   }
 
   private async run(election: Election, seat: Seat): Promise<void> {

@@ -33,6 +33,7 @@ export class BlobLedger implements ExtentObserver {
   /** Fails unless every blob is live, or in one of `reservations`. */
   async settle(reservations: readonly Reservation[]): Promise<void> {
     const unreferenced: BlobName[] = [];
+    await this.transaction.prefetch(() => [...this.deltas.keys()].map((key) => [BLOBS, numberKey(key)]));
     for (const { blob, by } of this.deltas.values()) {
       const key = numberKey(blob.key);
       const record = await this.transaction.get(BLOBS, key);

@@ -78,6 +78,7 @@ export class Namespace {
     this.touchedDomains.add(directory);
     const from = numberKey(directory) + numberKey(after + 1);
     const rows = await this.transaction.scan(LISTINGS, from, numberKey(directory + 1), limit);
+    await this.transaction.prefetch(() => rows.map(([, { ino }]) => [INODES, numberKey(ino)]));
     return rows.map(([, entry]) => entry);
   }
 

@@ -6,7 +6,7 @@ import { FsError } from '../../../core/errors.js';
 import type { Range } from '../../../proto/generated/filer.js';
 import { queueForDeletion } from '../namespace/blob-ledger.js';
 import type { Scheduler } from '../scheduler.js';
-import { BLOBS, CLIENTS, numberKey } from '../storage/tables.js';
+import { BLOBS, CLIENTS, KEY_RANGES, numberKey } from '../storage/tables.js';
 import type { Transaction } from '../storage/transaction.js';
 import { editClient } from './session-table.js';
 
@@ -41,6 +41,7 @@ export class Reservations {
       const record = await editClient(transaction, clientId);
       if (record.reservations.length >= MAX_OPEN_RESERVATIONS) throw new FsError('EIO', 'too many open reservations');
       record.reservations = [...record.reservations, { keys, incarnation: record.incarnation }];
+      transaction.put(KEY_RANGES, numberKey(keys.first), keys);
     });
     return keys;
   }
@@ -62,6 +63,7 @@ export class Reservations {
 }
 
 async function freeUnnamed(transaction: Transaction, blobs: readonly BlobId[]): Promise<void> {
+  await transaction.prefetch(() => blobs.map(({ key }) => [BLOBS, numberKey(key)]));
   const records = await Promise.all(blobs.map(({ key }) => transaction.get(BLOBS, numberKey(key))));
   const unnamed = blobs.filter((blob, index) => records[index]?.volume !== blob.volume);
   await queueForDeletion(transaction, unnamed);

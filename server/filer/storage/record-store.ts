@@ -20,6 +20,9 @@ export interface Slot {
   readonly value: unknown;
 }
 
+/** A record to load ahead of its reading, by its key within the table. */
+export type Wanted = readonly [Table<unknown>, Key];
+
 /** Thrown by a synchronous read that would have to wait. Call `load`, then read again. */
 export class NotLoaded extends Error {
   constructor(readonly load: () => Promise<void>) {
@@ -55,6 +58,21 @@ export class RecordStore {
     if (!this.store.getSync) throw new NotLoaded(async () => void this.remember(table, key, await this.store.get(key)));
     const bytes = this.store.getSync(key);
     return bytes && this.remember(table, key, bytes);
+  }
+
+  /** Loads records in one round trip. A store that answers without waiting has no need of it. */
+  async prefetch(wanted: () => Iterable<Wanted>): Promise<void> {
+    if (this.store.getSync) return;
+    const missing = new Map<Key, Table<unknown>>();
+    for (const [table, ownKey] of wanted()) {
+      const key = table.prefix + ownKey;
+      if (!this.cache.has(key) && !this.staged.writes.has(key) && !this.committing?.writes.has(key))
+        missing.set(key, table);
+    }
+    if (missing.size === 0) return;
+    const values = await this.store.getMany([...missing.keys()]);
+    let index = 0;
+    for (const [key, table] of missing) this.remember(table, key, values[index++]);
   }
 
   /** What is committed. The keys include the table's prefix. */

@@ -9,7 +9,7 @@ import {
   Orphan,
   Superblock,
 } from '../../../proto/generated/filer-records.js';
-import { ChangeBatch } from '../../../proto/generated/filer.js';
+import { ChangeBatch, Range } from '../../../proto/generated/filer.js';
 import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
 import { BucketSettings, Identity, Part, SettingsVersion, Upload } from '../../../proto/generated/objects.js';
 import { Expiry, Resumable } from '../../../proto/generated/resumable.js';
@@ -43,6 +43,8 @@ export const LINKS = table<Entry>('l', Entry, 'by range');
 export const EXTENTS = table<Extent>('x', Extent, 'by range');
 /** By blob key. */
 export const BLOBS = table<BlobRecord>('b', BlobRecord, 'by key');
+/** Every range of blob keys that was ever reserved, by its first key. */
+export const KEY_RANGES = table<Range>('r', Range, 'by range');
 /** By ticket. */
 export const DELETIONS = table<Deletion>('d', Deletion, 'by range');
 /** By inode number. */
@@ -84,6 +86,13 @@ export function numberKey(value: number): string {
     high >> 21, (high >> 14) & 127, (high >> 7) & 127, high & 127,
     low >> 21, (low >> 14) & 127, (low >> 7) & 127, low & 127,
   );
+}
+
+/** The number that a key begins with. */
+export function numberAt(key: string): number {
+  let value = 0;
+  for (let digit = 0; digit < 8; digit++) value = value * 128 + key.charCodeAt(digit);
+  return value;
 }
 
 /** A directory is keyed as `name/`, so that a scan is in the order of whole paths. */

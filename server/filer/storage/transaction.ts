@@ -3,7 +3,7 @@
 
 import type { Superblock } from '../../../proto/generated/filer-records.js';
 import type { Key } from '../../common/store/store.js';
-import { NotLoaded, type RecordStore, type Slot } from './record-store.js';
+import { NotLoaded, type RecordStore, type Slot, type Wanted } from './record-store.js';
 import { SUPERBLOCK, type Table } from './tables.js';
 
 export class Transaction {
@@ -34,6 +34,10 @@ export class Transaction {
 
   get<T>(table: Table<T>, key: Key): Promise<T | undefined> {
     return this.read(() => this.peek(table, key));
+  }
+
+  prefetch(wanted: () => Iterable<Wanted>): Promise<void> {
+    return this.records.prefetch(wanted);
   }
 
   /** Up to `limit` records with `from <= key < to`, in order, this transaction's own included. */

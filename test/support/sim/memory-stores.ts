@@ -24,6 +24,7 @@ export class MemoryDisk {
     return {
       getSync: synchronous ? (key) => rows.get(key) : undefined,
       get: async (key) => rows.get(key),
+      getMany: (keys) => later(() => keys.map((key) => rows.get(key))),
       range: ({ from, to, limit }) =>
         later(() => rows.getRange(from, to, false, Math.min(limit, 2 ** 30)).slice(0, limit)),
       write: (batch) => later(() => batch.forEach(([key, value]) => (value ? rows.set(key, value) : rows.delete(key)))),

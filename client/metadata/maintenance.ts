@@ -1,0 +1,69 @@
+// Takes dumps from the active filer, and gives them to it. A failure is an OperatorError, and is not tried again.
+
+import { once } from 'node:events';
+import { OperatorError, toError } from '../../core/errors.js';
+import { MaintenanceClient, type DumpEnd, type DumpPart } from '../../proto/generated/maintenance.js';
+import { ActiveServer } from '../rpc/active-server.js';
+import { createRpcClient, fromRpcError, UnavailableError } from '../rpc/rpc-client.js';
+
+export class FilerMaintenance {
+  constructor(
+    private readonly filers: readonly string[],
+    private readonly secret: string,
+  ) {}
+
+  async *export(): AsyncGenerator<DumpPart> {
+    const client = await this.connect();
+    const call = client.export({}).on('error', () => {});
+    try {
+      for await (const part of call as AsyncIterable<DumpPart>) {
+        yield part;
+        if (part.body?.$case === 'end') return;
+      }
+      throw new UnavailableError('the export stopped short');
+    } catch (error) {
+      throw this.explain(error);
+    } finally {
+      call.cancel();
+      client.close();
+    }
+  }
+
+  async import(parts: AsyncIterable<DumpPart>): Promise<DumpEnd> {
+    const client = await this.connect();
+    const answered = new AbortController();
+    let outcome: DumpEnd | Error | undefined;
+    const call = client.import((error, end) => {
+      outcome = error ?? end;
+      answered.abort();
+    });
+    try {
+      for await (const part of parts) {
+        if (outcome) break;
+        if (!call.write(part)) await once(call, 'drain', { signal: answered.signal }).catch(() => {});
+      }
+      call.end();
+      if (!outcome) await once(answered.signal, 'abort');
+      if (!outcome || outcome instanceof Error) throw this.explain(outcome);
+      return outcome;
+    } finally {
+      call.cancel();
+      client.close();
+    }
+  }
+
+  private async connect(): Promise<MaintenanceClient> {
+    try {
+      const { address } = await new ActiveServer('filer', () => this.filers, this.secret).search();
+      return createRpcClient(MaintenanceClient, address, this.secret);
+    } catch (error) {
+      throw this.explain(error);
+    }
+  }
+
+  private explain(thrown: unknown): Error {
+    const error = fromRpcError(toError(thrown));
+    if (error instanceof OperatorError) return error;
+    return new OperatorError(`cannot use the filer at ${this.filers.join()}: ${error.message}`);
+  }
+}

@@ -1,0 +1,12 @@
+const EPOCH_MS = Date.UTC(2025, 0);
+/** Four million a second, which a safe integer holds until 2096. */
+const NUMBERS_PER_MS = 4000;
+const LEAST_SKIP = 2 ** 32;
+
+/**
+ * Where a counter goes on from when it is restored from a backup. What it counted after the backup is unknown, and the
+ * same backup may be restored twice, so it skips to a number that the clock gives, which no counter keeps up with.
+ */
+export function pastRestore(backedUp: number, nowMs = Date.now()): number {
+  return Math.max(backedUp + LEAST_SKIP, (nowMs - EPOCH_MS) * NUMBERS_PER_MS);
+}

@@ -1,0 +1,99 @@
+// Loads a dump into a store that no filer is using. The store is marked until the last commit, and one that is found
+// marked is emptied, so an import takes effect whole or not at all.
+//
+// The result is a new namespace: the old one may have gone on after the dump, so no client's state fits it, and every
+// counter skips what the old one may have handed out.
+
+import { randomUUID } from 'node:crypto';
+import { OperatorError } from '../../../core/errors.js';
+import { pastRestore } from '../../../core/restore.js';
+import { BlobRecord, Superblock } from '../../../proto/generated/filer-records.js';
+import { Range } from '../../../proto/generated/filer.js';
+import type { DumpEnd, DumpHeader, DumpPart, DumpRows } from '../../../proto/generated/maintenance.js';
+import type { RestoreRequest } from '../../../proto/generated/master.js';
+import type { KeyValueStore, Row } from '../../common/store/store.js';
+import { BLOBS, CLIENTS, END, FORMAT_VERSION, KEY_RANGES, SUPERBLOCK } from '../storage/tables.js';
+
+/** Sorts before every table. */
+const UNFINISHED = '!';
+const ROWS_PER_DELETION = 4096;
+
+async function emptyStore(store: KeyValueStore): Promise<void> {
+  for (let from = `${UNFINISHED}\0`; ;) {
+    const rows = await store.range({ from, to: END, limit: ROWS_PER_DELETION });
+    const last = rows.at(-1);
+    if (!last) return;
+    await store.write(rows.map(([key]) => [key, undefined]));
+    from = last[0];
+  }
+}
+
+export async function undoUnfinishedImport(store: KeyValueStore): Promise<void> {
+  if (!(await store.get(UNFINISHED))) return;
+  await emptyStore(store);
+  await store.write([[UNFINISHED, undefined]]);
+}
+
+export function checkHeader(part: DumpPart | undefined): DumpHeader {
+  if (part?.body?.$case !== 'header') throw new OperatorError('the backup does not begin with a header');
+  const { formatVersion } = part.body.value;
+  if (formatVersion === FORMAT_VERSION) return part.body.value;
+  throw new OperatorError(
+    `the backup's records have format version ${formatVersion}, and this filer reads version ${FORMAT_VERSION}: use the sfs that wrote it`,
+  );
+}
+
+export class Import {
+  private superblock: Superblock | undefined;
+  private rows = 0;
+  private highestKey = 0;
+  private highestVolume = 0;
+
+  constructor(
+    private readonly store: KeyValueStore,
+    /** Makes the master serve the new namespace. */
+    private readonly restore: (request: RestoreRequest) => Promise<unknown>,
+  ) {}
+
+  /** `parts` are those after the header. */
+  async run(parts: AsyncIterable<DumpPart>): Promise<DumpEnd> {
+    await this.store.write([[UNFINISHED, Uint8Array.of(1)]]);
+    await emptyStore(this.store);
+    for await (const { body } of parts) {
+      if (body?.$case === 'end') return this.finish(body.value);
+      if (body?.$case !== 'rows') break;
+      await this.store.write(this.rowsToKeep(body.value));
+    }
+    throw new OperatorError('the backup has no end, so nothing was imported');
+  }
+
+  private rowsToKeep({ keys, values }: DumpRows): Row[] {
+    this.rows += values.length;
+    const rows = values.map((value, index): Row => [keys[index]?.toString('latin1') ?? '', value]);
+    return rows.filter(([[prefix = ''], value]) => {
+      if (prefix <= UNFINISHED || prefix >= END) throw new OperatorError('the backup holds a record of no table');
+      if (prefix === SUPERBLOCK.prefix) this.superblock = Superblock.decode(value);
+      if (prefix === BLOBS.prefix) this.highestVolume = Math.max(this.highestVolume, BlobRecord.decode(value).volume);
+      if (prefix === KEY_RANGES.prefix) {
+        const { first, count } = Range.decode(value);
+        this.highestKey = Math.max(this.highestKey, first + count);
+      }
+      return prefix !== SUPERBLOCK.prefix && prefix !== CLIENTS.prefix;
+    });
+  }
+
+  private async finish(end: DumpEnd): Promise<DumpEnd> {
+    const { superblock: old, highestKey, highestVolume } = this;
+    if (!old || end.rows !== this.rows) throw new OperatorError('the backup lacks records, so nothing was imported');
+    const namespaceId = randomUUID();
+    await this.restore({ clusterId: old.clusterId, namespaceId, highestKey, highestVolume });
+    const position = pastRestore(old.lastPosition);
+    const counters = { nextIno: pastRestore(old.nextIno), lastTicket: pastRestore(old.lastTicket) };
+    const superblock = { ...old, ...counters, namespaceId, lastPosition: position, trimmedPosition: position };
+    await this.store.write([
+      [SUPERBLOCK.prefix, Superblock.encode(superblock).finish()],
+      [UNFINISHED, undefined],
+    ]);
+    return end;
+  }
+}

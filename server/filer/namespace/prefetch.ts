@@ -1,0 +1,33 @@
+// A store across the network answers a thousand keys as quickly as one, so a shipment asks for its keys together.
+
+import { nameOf } from '../../../core/names.js';
+import type { Mutation } from '../../../proto/generated/namespace.js';
+import { INODES, nameKey, NAMES, numberKey } from '../storage/tables.js';
+import type { Wanted } from '../storage/record-store.js';
+
+function* inodes(...inos: (number | undefined)[]): Generator<Wanted> {
+  for (const ino of inos) if (ino) yield [INODES, numberKey(ino)];
+}
+
+function* place({ parent, name }: { parent: number; name: Buffer }): Generator<Wanted> {
+  const key = nameKey(parent, nameOf(name), false);
+  yield [INODES, numberKey(parent)];
+  yield [NAMES, key];
+  yield [NAMES, `${key}/`];
+}
+
+/** The records that these mutations are likely to read. One that is left out only costs a round trip. */
+export function* recordsReadBy(mutations: readonly Mutation[]): Generator<Wanted> {
+  for (const { change } of mutations) {
+    if (!change) continue;
+    const { $case: kind, value } = change;
+    if ('ino' in value) yield* inodes(value.ino);
+    if ('parent' in value) yield* place(value);
+    if ('expectedTarget' in value) yield* inodes(value.expectedTarget?.ino);
+    if (kind === 'remove') yield* inodes(value.expected?.ino);
+    if (kind === 'put' && value.inode) yield* [...inodes(value.inode.ino), ...place(value.inode)];
+    if (kind === 'rename') {
+      yield* [...inodes(value.expectedSource?.ino), ...place({ parent: value.newParent, name: value.newName })];
+    }
+  }
+}

@@ -1,0 +1,62 @@
+// A filer takes keys from, and deletes blobs under, only the master that its namespace belongs with.
+
+import type { BlobId } from '../../client/blobs/blob-store.js';
+import { ClusterBlobStore, type ClusterBlobStoreOptions } from '../../client/blobs/cluster-blob-store.js';
+import { Patience } from '../../client/blobs/patience.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Superblock } from '../../proto/generated/filer-records.js';
+import type { Pair } from '../../proto/generated/master.js';
+
+export class WrongClusterError extends OperatorError {}
+
+/** Why the namespace cannot be served under the master that gave this answer. */
+export function mismatchOf(
+  own: Pick<Superblock, 'clusterId' | 'namespaceId'>,
+  master: Pair,
+): OperatorError | undefined {
+  if (own.clusterId !== '' && own.clusterId !== master.clusterId) {
+    return new WrongClusterError(
+      `the filer's namespace has its data in cluster ${own.clusterId}, and the master leads cluster ` +
+        `${master.clusterId}: give the filer its own --master`,
+    );
+  }
+  if (master.hasTwin) {
+    return new WrongClusterError(
+      `this filer's store and that of the filer at ${master.filerAddress} are copies of one, and each would delete ` +
+        "the other's data: stop one, or have them share a --store",
+    );
+  }
+  if (master.namespaceId === '' || master.namespaceId === own.namespaceId) return undefined;
+  return new OperatorError(
+    `the cluster holds the data of namespace ${master.namespaceId}, and the filer's store holds another: ` +
+      'give the filer the right --store or --data-dir, or restore the namespace with sfs meta import',
+  );
+}
+
+/** Calls `claim` before anything that would do harm in the wrong cluster. */
+export class PairedBlobStore extends ClusterBlobStore {
+  private readonly claims: Patience;
+
+  constructor(
+    options: ClusterBlobStoreOptions,
+    private readonly claim: () => Promise<unknown>,
+  ) {
+    super(options);
+    this.claims = new Patience(options.patienceMs, options.log);
+  }
+
+  override async assignKeys(count: number): Promise<number> {
+    await this.claims.persist('assign keys', this.claim);
+    return super.assignKeys(count);
+  }
+
+  override async delete(ids: readonly BlobId[]): Promise<void> {
+    await this.claims.persist('delete blobs', this.claim);
+    return super.delete(ids);
+  }
+
+  override close(): void {
+    this.claims.close();
+    super.close();
+  }
+}

@@ -1,0 +1,59 @@
+// A cluster's blobs belong to one namespace: the first to take keys, or the last to be restored. Two would each take
+// the other's blobs for their own after a move between stores, and a filer on the wrong store would show no files.
+
+import { monotonicMs, sleep } from '../../core/clock.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Pair, PairRequest, RestoreRequest } from '../../proto/generated/master.js';
+import type { Catalog } from './catalog.js';
+
+/** An active filer calls every second. */
+const FILER_SILENCE_MS = 2500;
+
+export class Pairing {
+  private filer = '';
+  private storePlace = '';
+  private heardMs = -Infinity;
+
+  constructor(private readonly catalog: Catalog) {}
+
+  /** The filer compares the answer with what it holds. */
+  async pair({ clusterId, namespaceId, claim, filerAddress, storePlace }: PairRequest): Promise<Pair> {
+    const { catalog } = this;
+    const isFree = catalog.namespaceId === '' && (clusterId === '' || clusterId === catalog.clusterId);
+    if (claim && isFree) catalog.serve(namespaceId);
+    const isOurs = namespaceId !== '' && namespaceId === catalog.namespaceId;
+    const isElsewhere = (): boolean => storePlace !== this.storePlace;
+    // The filer that is heard from during the wait may be the caller itself.
+    const hasTwin = isOurs && isElsewhere() && (await this.isFilerAlive()) && isElsewhere();
+    if (filerAddress !== '' && (isFree || isOurs) && !hasTwin) {
+      this.filer = filerAddress;
+      if (isOurs) [this.storePlace, this.heardMs] = [storePlace, monotonicMs()];
+    }
+    await catalog.settle();
+    return { clusterId: catalog.clusterId, namespaceId: catalog.namespaceId, filerAddress: this.filer, hasTwin };
+  }
+
+  /** Without a namespace, only says whether it would refuse. */
+  async restore(request: RestoreRequest): Promise<void> {
+    const { catalog } = this;
+    if (request.clusterId !== '' && request.clusterId !== catalog.clusterId && !catalog.isBlank) {
+      throw new OperatorError(
+        `the backup is of cluster ${request.clusterId}, and this master leads cluster ${catalog.clusterId}: ` +
+          'import it under its own master, or under a new one that no volume server has joined',
+      );
+    }
+    if (await this.isFilerAlive()) {
+      throw new OperatorError(`the filer at ${this.filer} still serves this cluster's namespace: stop it first`);
+    }
+    if (request.namespaceId !== '') catalog.restore(request);
+    await catalog.settle();
+  }
+
+  /** One that has just stopped is waited out. */
+  private async isFilerAlive(): Promise<boolean> {
+    const { heardMs } = this;
+    const leftMs = heardMs + FILER_SILENCE_MS - monotonicMs();
+    if (leftMs > 0) await sleep(leftMs);
+    return this.heardMs !== heardMs;
+  }
+}
