@@ -4,6 +4,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { oneLine, reportFailure } from './lifecycle.js';
+import { addTlsFlags } from './tls-flags.js';
 
 /** Only the command that runs is loaded, so that it starts quickly. */
 const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => void }>> = {
@@ -39,6 +40,7 @@ async function buildProgram(wanted: string | undefined): Promise<Command> {
   const all = Object.entries(COMMANDS);
   const named = all.filter(([name]) => name === wanted);
   for (const [name, load] of named.length > 0 ? named : all) (await load()).define(program.command(name));
+  addTlsFlags(program);
   return program;
 }
 

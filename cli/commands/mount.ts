@@ -7,6 +7,7 @@ import { addMountFlags, type MountFlags } from '../mount/flags.js';
 import { canonicalPath, isWithin } from '../mount/mount-point.js';
 import { JOINING_SECRET_HELP } from '../options.js';
 import { givenSecret } from '../secret.js';
+import type { TlsFlags } from '../tls-flags.js';
 
 /** Marks the process that --daemon starts, which gets the same arguments. */
 const IN_BACKGROUND = 'SFS_IN_BACKGROUND';
@@ -26,7 +27,7 @@ export function define(command: Command): void {
     .action(run);
 }
 
-async function run(dir: string, flags: MountFlags, command: Command): Promise<void> {
+async function run(dir: string, flags: MountFlags & TlsFlags, command: Command): Promise<void> {
   if (dir === '') command.error('the mount point is an empty string; name a directory');
   if (flags.s3 && (flags.path !== '/' || flags.readOnly || flags.options?.includes('ro'))) {
     command.error('--s3 serves the whole file system for writing, unlike --path or --read-only; run sfs s3 beside it');
@@ -35,6 +36,7 @@ async function run(dir: string, flags: MountFlags, command: Command): Promise<vo
   const ownDirs = {
     '--cache-dir': flags.cacheDir ?? stateDir(),
     '--data-dir': flags.filer ? undefined : (flags.dataDir ?? defaultDataDir()),
+    '--tls-dir': flags.tlsDir,
   };
   for (const [flag, ownDir] of Object.entries(ownDirs)) {
     if (ownDir !== undefined && isWithin(ownDir, mountPoint)) {

@@ -2,11 +2,12 @@
  * One connection to a volume server. Calls of one turn share frames, and frames are pipelined. A call settles only
  * when its reply is in or the socket is gone, so its buffers are never touched afterwards.
  */
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { BLOCK_BYTES, coveringBytes, isIntactInPieces, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
 import { KiB, MiB } from '../../core/units.js';
 import { formatAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
+import { explainTlsFailure } from '../rpc/tls.js';
 import { mintToken } from '../rpc/token.js';
 import {
   BulkError,
@@ -25,6 +26,7 @@ import {
   Status,
   type Request,
 } from './bulk-protocol.js';
+import { connectBulk } from './connect-bulk.js';
 import { SocketReader, type Parser } from './socket-reader.js';
 import { writePieces } from './write-pieces.js';
 
@@ -89,12 +91,12 @@ export class BulkConnection {
       resume: () => this.socket.resume(),
       fail: (error) => this.close(error.message),
     });
-    this.socket = connect({ host: address.host, port: address.port, noDelay: true, onread: this.reader.onread })
-      .on('error', (error) => this.close(error.message))
+    this.socket = connectBulk(address, secret, this.reader)
+      .on('error', (error) => this.close(explainTlsFailure(error.message) ?? error.message))
       .on('end', () => this.close('it closed the connection'))
       .resume();
     this.watchdog = setInterval(() => this.checkSilence(), TICK_MS).unref();
-    this.greet(Buffer.from(`${address.clusterId} ${mintToken(secret)}`));
+    this.greet(Buffer.from(`${address.clusterId} ${mintToken(secret, { kind: 'bulk' })}`));
   }
 
   /** Resolves with the payload of the reply. Rejects with a BulkError or an UnavailableError. */

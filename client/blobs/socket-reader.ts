@@ -1,5 +1,5 @@
 /** Drives a parser from a socket. Large payloads go from the kernel straight into the buffers that the parser names. */
-import type { OnReadOpts } from 'node:net';
+import type { OnReadOpts, Socket } from 'node:net';
 import { toError } from '../../core/errors.js';
 import { KiB } from '../../core/units.js';
 
@@ -19,8 +19,10 @@ export interface ReaderHooks {
 
 export class SocketReader {
   private readonly scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-  private scratchStart = 0;
-  private scratchEnd = 0;
+  /** What has arrived and is not yet parsed lies between `start` and `end` of this. */
+  private received: Buffer = this.scratch;
+  private start = 0;
+  private end = 0;
   private target: Buffer = EMPTY;
   private filledBytes = 0;
   private stopped = false;
@@ -33,8 +35,8 @@ export class SocketReader {
     },
     callback: (count, buffer) => {
       if (buffer === this.scratch) {
-        this.scratchStart = 0;
-        this.scratchEnd = count;
+        this.start = 0;
+        this.end = count;
       } else {
         this.filledBytes += count;
       }
@@ -46,6 +48,16 @@ export class SocketReader {
     private readonly parser: Parser,
     private readonly hooks: ReaderHooks,
   ) {}
+
+  /** In place of `onread` for a TLS socket, which goes on filling the buffer after it is told to pause. */
+  follow(socket: Socket): Socket {
+    return socket.on('data', (chunk: Buffer) => {
+      this.received = chunk;
+      this.start = 0;
+      this.end = chunk.length;
+      if (!this.advance()) socket.pause();
+    });
+  }
 
   /** Ends the parser, which runs its `finally` blocks. Destroy the socket first. */
   stop(): void {
@@ -74,11 +86,11 @@ export class SocketReader {
   }
 
   private fillTarget(): boolean {
-    const count = Math.min(this.target.length - this.filledBytes, this.scratchEnd - this.scratchStart);
+    const count = Math.min(this.target.length - this.filledBytes, this.end - this.start);
     if (count > 0) {
-      this.scratch.copy(this.target, this.filledBytes, this.scratchStart, this.scratchStart + count);
+      this.received.copy(this.target, this.filledBytes, this.start, this.start + count);
       this.filledBytes += count;
-      this.scratchStart += count;
+      this.start += count;
     }
     return this.filledBytes === this.target.length;
   }

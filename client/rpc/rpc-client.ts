@@ -1,3 +1,4 @@
+import { isIP } from 'node:net';
 import {
   credentials,
   InterceptingCall,
@@ -13,7 +14,8 @@ import {
 } from '@grpc/grpc-js';
 import { FsError, isErrorCode, OperatorError, toError } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
-import { grpcAddressOf } from './address.js';
+import { grpcAddressOf, parseAddress } from './address.js';
+import { clientOptions, explainTlsFailure, tlsFor } from './tls.js';
 import { mintToken } from './token.js';
 
 /** The largest gRPC message, in either direction. */
@@ -47,16 +49,26 @@ function authenticate(secret: string): Interceptor {
   return (options, nextCall) =>
     new InterceptingCall(nextCall(options), {
       start(metadata, listener, next) {
-        metadata.set('authorization', `Bearer ${mintToken(secret)}`);
+        metadata.set('authorization', `Bearer ${mintToken(secret, { kind: 'cluster' })}`);
         next(metadata, listener);
       },
     });
 }
 
+function credentialsFor(host: string, secret: string): ChannelCredentials {
+  const tls = tlsFor(secret);
+  if (!tls) return credentials.createInsecure();
+  const { secureContext, ...checks } = clientOptions(tls, host);
+  return credentials.createFromSecureContext(secureContext, checks);
+}
+
 /** A client of a generated service at `host:httpPort`. It connects on first use, and again after any loss. */
 export function createRpcClient<C extends Client>(Service: ClientClass<C>, address: string, secret: string): C {
-  return new Service(`dns:${grpcAddressOf(address)}`, credentials.createInsecure(), {
+  const { host } = parseAddress(address);
+  return new Service(`dns:${grpcAddressOf(address)}`, credentialsFor(host, secret), {
     ...CHANNEL_OPTIONS,
+    // TLS forbids an IP address as the name that a client asks for. The certificate is still checked against it.
+    ...(isIP(host) !== 0 && tlsFor(secret) && { 'grpc.ssl_target_name_override': 'sfs' }),
     'grpc.initial_reconnect_backoff_ms': 50,
     'grpc.max_reconnect_backoff_ms': 500,
     'grpc.enable_http_proxy': 0,
@@ -96,9 +108,10 @@ export class UnavailableError extends Error {
 /** The server is a standby, or has stopped being the active one. */
 export class StandbyError extends UnavailableError {}
 
-/** The server does not accept this client's token. */
+/** The server does not accept this client's token, or the two do not agree on TLS. */
 export class RefusedError extends OperatorError {}
 
+const CONNECTION_FAILURE = /^No connection established\. Last error: (?:Error.*?: )?(.*?)\.? *(?:Resolution note.*)?$/s;
 const UNAVAILABLE_STATUSES = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED, status.INTERNAL];
 
 /** The FsError or OperatorError that the handler threw, a RefusedError, an UnavailableError, or else the error itself. */
@@ -110,5 +123,7 @@ export function fromRpcError(thrown: unknown): Error {
   if (kind === OPERATOR_ERROR) return new OperatorError(error.details);
   if (kind === STANDBY_ERROR) return new StandbyError(error.details);
   if (error.code === status.UNAUTHENTICATED) return new RefusedError(error.details);
+  const tlsFailure = explainTlsFailure(CONNECTION_FAILURE.exec(error.details)?.[1] ?? '');
+  if (tlsFailure !== undefined) return new RefusedError(tlsFailure);
   return UNAVAILABLE_STATUSES.includes(error.code) ? new UnavailableError(error.details, { cause: error }) : error;
 }

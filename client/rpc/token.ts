@@ -1,36 +1,71 @@
 /**
- * The cluster secret never crosses the wire. A caller sends `v1.EXPIRY.SCOPE.MAC` instead, where the MAC is
- * HMAC-SHA256 of the first three parts under the secret.
+ * The cluster secret never crosses the wire. A caller sends `v1.EXPIRY.GRANT.MAC` instead, where the grant is JSON in
+ * base64url, and the MAC is HMAC-SHA256 of the first three parts under the secret.
  */
 import { createHmac, timingSafeEqual } from 'node:crypto';
-
-/** The scope of a caller that holds the secret, and so may do anything. */
-const CLUSTER_SCOPE = 'cluster';
 
 /** Also how far a client's clock may lag behind a server's. */
 const LIFETIME_SECONDS = 300;
 
-export type TokenVerdict = 'valid' | 'expired' | 'invalid';
+/** `count` consecutive keys from `key`, which share a volume and a cookie. */
+export interface BlobGrant {
+  readonly kind: 'blobs';
+  readonly volume: number;
+  readonly key: number;
+  readonly cookie: number;
+  readonly count: number;
+  readonly write: boolean;
+}
+
+/** A directory or a file, and all beneath it. */
+export interface PathGrant {
+  readonly kind: 'path';
+  readonly path: string;
+  readonly write: boolean;
+}
+
+/** `cluster` opens gRPC and `bulk` the bulk port, so that a token seen on one is of no use on the other. */
+export type Grant = { readonly kind: 'cluster' | 'bulk' } | BlobGrant | PathGrant;
+
+export type TokenRefusal = 'expired' | 'invalid';
 
 function sign(secret: string, claims: string): string {
   return createHmac('sha256', secret).update(claims).digest('base64url');
 }
 
-export function mintToken(secret: string, nowMs = Date.now()): string {
-  const claims = `v1.${Math.floor(nowMs / 1000) + LIFETIME_SECONDS}.${CLUSTER_SCOPE}`;
+export function mintToken(
+  secret: string,
+  grant: Grant,
+  lifetimeSeconds = LIFETIME_SECONDS,
+  nowMs = Date.now(),
+): string {
+  const expiry = Math.ceil(nowMs / 1000 + lifetimeSeconds);
+  const claims = `v1.${expiry}.${Buffer.from(JSON.stringify(grant)).toString('base64url')}`;
   return `${claims}.${sign(secret, claims)}`;
 }
 
-export function checkToken(secret: string, token: string, nowMs = Date.now()): TokenVerdict {
-  const [, claims, expiry, scope, mac] = /^(v1\.(\d{1,12})\.([\w-]+))\.([\w-]{43})$/.exec(token) ?? [];
-  if (claims === undefined || mac === undefined || scope !== CLUSTER_SCOPE) return 'invalid';
+/** Nothing is parsed before the MAC is known to be right. */
+export function readToken(secret: string, token: string, nowMs = Date.now()): Grant | TokenRefusal {
+  const [, claims, expiry, grant = '', mac] = /^(v1\.(\d{1,12})\.([\w-]+))\.([\w-]{43})$/.exec(token) ?? [];
+  if (claims === undefined || mac === undefined) return 'invalid';
   if (!timingSafeEqual(Buffer.from(mac), Buffer.from(sign(secret, claims)))) return 'invalid';
-  return Number(expiry) * 1000 > nowMs ? 'valid' : 'expired';
+  if (Number(expiry) * 1000 <= nowMs) return 'expired';
+  return JSON.parse(Buffer.from(grant, 'base64url').toString()) as Grant;
 }
 
-/** What a server tells a caller whose token it refuses. */
-export function describeRefusal(verdict: Exclude<TokenVerdict, 'valid'>): string {
-  return verdict === 'expired'
-    ? 'the token has expired: set the clocks of both machines right'
-    : 'wrong secret: set SFS_SECRET or --secret-file to the secret of this cluster';
+export function coversBlob(
+  grant: Grant,
+  { volume, key, cookie }: Pick<BlobGrant, 'volume' | 'key' | 'cookie'>,
+  write: boolean,
+): boolean {
+  if (grant.kind !== 'blobs' || (write && !grant.write)) return false;
+  return volume === grant.volume && cookie === grant.cookie && key >= grant.key && key - grant.key < grant.count;
+}
+
+/** What a server tells a caller whose token does not open this kind of port. Undefined if it does. */
+export function refusalOf(secret: string, token: string, kind: 'cluster' | 'bulk'): string | undefined {
+  const grant = readToken(secret, token);
+  if (grant === 'expired') return 'the token has expired: set the clocks of both machines right';
+  if (grant === 'invalid') return 'wrong secret: set SFS_SECRET or --secret-file to the secret of this cluster';
+  return grant.kind === kind ? undefined : `the token is not for ${kind === 'bulk' ? 'bulk data' : 'gRPC'}`;
 }

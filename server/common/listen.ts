@@ -5,6 +5,9 @@ import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
 
 export class PortInUseError extends OperatorError {}
 
+/** What a server emits when it stops listening, for whatever holds connections that it does not know of. */
+export const STOPPING = 'stopping';
+
 /** Resolves with the port, which the kernel picks when given 0. */
 export async function listen(server: Server, host: string, port: number, purpose: string): Promise<number> {
   try {
@@ -22,5 +25,6 @@ export async function listen(server: Server, host: string, port: number, purpose
 
 /** Resolves once the port is free. */
 export function stopListening(server: Server): Promise<void> {
+  server.emit(STOPPING);
   return new Promise((resolve) => server.close(() => resolve()));
 }

@@ -9,6 +9,7 @@ import { CHANNEL_OPTIONS } from '../../client/rpc/rpc-client.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { listen, PortInUseError, stopListening } from './listen.js';
+import { GRPC, HTTP, requireTls } from './require-tls.js';
 import { requireToken } from './rpc-handlers.js';
 
 /** Both ports of a picked pair lie below the kernel's range for outgoing connections, which starts at 32768. */
@@ -52,6 +53,8 @@ export async function startRoleServer(options: RoleServerOptions): Promise<Runni
     injector.injectConnection(socket);
   });
   const web = createHttpServer(options);
+  requireTls(rpcListener, options.secret, GRPC);
+  requireTls(web, options.secret, HTTP);
   const port = await listenOnPair(web, rpcListener, options);
   return {
     address: formatAddress(options.host, port),

@@ -15,7 +15,7 @@ import {
   StandbyError,
   UnavailableError,
 } from '../../client/rpc/rpc-client.js';
-import { checkToken, describeRefusal } from '../../client/rpc/token.js';
+import { refusalOf } from '../../client/rpc/token.js';
 import { FsError, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 
@@ -55,9 +55,10 @@ export function requireToken(secret: string): ServerInterceptor {
       start: (begin) =>
         begin({
           onReceiveMetadata(metadata, next) {
-            const verdict = checkToken(secret, String(metadata.get('authorization')[0]).replace(/^Bearer /, ''));
-            if (verdict === 'valid') next(metadata);
-            else call.sendStatus({ code: status.UNAUTHENTICATED, details: describeRefusal(verdict) });
+            const token = String(metadata.get('authorization')[0]).replace(/^Bearer /, '');
+            const refusal = refusalOf(secret, token, 'cluster');
+            if (refusal === undefined) next(metadata);
+            else call.sendStatus({ code: status.UNAUTHENTICATED, details: refusal });
           },
         }),
     });

@@ -5,6 +5,7 @@ import * as https from 'node:https';
 import { FileClient } from '../../client/files/file-client.js';
 import type { UploadLimits } from '../../client/files/stream-writer.js';
 import { formatAddress } from '../../client/rpc/address.js';
+import { schemeOf } from '../../client/rpc/tls.js';
 import { ByteBudget } from '../../core/byte-budget.js';
 import { atMost } from '../../core/clock.js';
 import { messageOf, OperatorError } from '../../core/errors.js';
@@ -12,6 +13,7 @@ import type { Logger } from '../../core/log.js';
 import { KiB, MiB } from '../../core/units.js';
 import type { Identity } from '../../proto/generated/objects.js';
 import { listen, stopListening } from '../common/listen.js';
+import { HTTP, requireTls } from '../common/require-tls.js';
 import type { RunningServer } from '../common/role-server.js';
 import { Handler } from './handler.js';
 import { Settings } from './settings.js';
@@ -39,7 +41,7 @@ export interface GatewayOptions {
   readonly identities?: readonly Identity[];
   /** `bucket.DOMAIN` in a request's Host names the bucket. So does `bucket.localhost`. */
   readonly domains?: readonly string[];
-  /** In PEM. */
+  /** In PEM, for a public name. Without it, the gateway has the cluster's TLS, if any. */
   readonly tls?: { readonly cert: Buffer; readonly key: Buffer };
   readonly uploadLimits?: UploadLimits;
   readonly patienceMs?: number;
@@ -53,6 +55,7 @@ export interface RunningGateway extends RunningServer {
 export async function startGateway(options: GatewayOptions): Promise<RunningGateway> {
   const { host, log, tls } = options;
   const server = createServer(tls);
+  if (!tls) requireTls(server, options.secret, HTTP);
   const client = await FileClient.open({ ...options, purpose: 'S3 gateway' });
   try {
     const settings = new Settings(client.session, options.identities ?? []);
@@ -66,7 +69,7 @@ export async function startGateway(options: GatewayOptions): Promise<RunningGate
     const drain = serve(server, handler);
     const address = formatAddress(host, await listen(server, host, options.port, 'S3'));
     const stop = (): Promise<void> => drain().then(() => client.close());
-    return { address, url: `${tls ? 'https' : 'http'}://${address}`, client, stop };
+    return { address, url: `${tls ? 'https' : schemeOf(options.secret)}://${address}`, client, stop };
   } catch (error) {
     await client.close();
     throw error;

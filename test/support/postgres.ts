@@ -43,16 +43,21 @@ export class Postgres {
   private constructor(
     readonly port: number,
     private readonly hosts: string[],
+    private readonly enter: string[],
   ) {
     running.add(this);
   }
 
-  /** `hosts` are addresses to listen on besides 127.0.0.1, for servers in network namespaces. */
-  static async start(hosts: string[] = []) {
-    const postgres = new Postgres(await freePort(), ['127.0.0.1', ...hosts]);
+  /** `hosts` are addresses to listen on besides 127.0.0.1, in the network namespace that `enter` leads to. */
+  static async start(hosts: string[] = [], enter: string[] = []) {
+    const postgres = new Postgres(await freePort(), ['127.0.0.1', ...hosts], enter);
     await postgres.initialise();
     await postgres.start();
     return postgres;
+  }
+
+  get pid() {
+    return parseInt(fs.readFileSync(path.join(this.dir, 'data/postmaster.pid'), 'utf8'));
   }
 
   /** The URL of a new, empty database. */
@@ -82,8 +87,7 @@ export class Postgres {
   }
 
   dispose() {
-    const pidFile = path.join(this.dir, 'data/postmaster.pid');
-    if (fs.existsSync(pidFile)) signalIfAlive(parseInt(fs.readFileSync(pidFile, 'utf8')), 'SIGQUIT');
+    if (fs.existsSync(path.join(this.dir, 'data/postmaster.pid'))) signalIfAlive(this.pid, 'SIGQUIT');
     fs.rmSync(this.dir, { recursive: true, force: true, maxRetries: 20 });
     running.delete(this);
   }
@@ -97,7 +101,10 @@ export class Postgres {
   }
 
   private run(name: string, ...args: string[]) {
-    return promisify(execFile)(program(name), args, { cwd: this.dir, ...this.account });
+    const { dir: cwd, account, enter } = this;
+    if (enter.length === 0) return promisify(execFile)(program(name), args, { cwd, ...account });
+    const asAccount = [`--setuid=${account!.uid}`, `--setgid=${account!.gid}`];
+    return promisify(execFile)(enter[0]!, [...enter.slice(1), ...asAccount, program(name), ...args], { cwd });
   }
 }
 

@@ -13,7 +13,7 @@ import { SOAK } from './scale.js';
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const SFS = path.join(ROOT, 'scripts/sfs');
 /** The one that scripts/setup installs starts much faster than a version manager's shim. */
-const PYTHON = existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3';
+export const PYTHON = existsSync('/usr/bin/python3') ? '/usr/bin/python3' : 'python3';
 
 const open = new Set<Sandbox>();
 process.on('exit', () => open.forEach((sandbox) => sandbox.abandon()));

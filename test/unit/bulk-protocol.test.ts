@@ -12,6 +12,8 @@ import { MiB } from '../../core/units.js';
 import { waitFor } from '../support/process.js';
 import { bytesFor, put, SECRET, verify, withStorage, type Storage } from '../support/storage.js';
 
+const BULK = { kind: 'bulk' } as const;
+
 function frame(op: Op, request: object, count = 1) {
   const bytes = newFrame({ op, count, id: 1 }, REQUEST_BYTES);
   for (let index = 0; index < count; index++) {
@@ -26,7 +28,7 @@ async function setUp(storage: Storage) {
   const master = new MasterConnection(() => storage.access.masters, SECRET);
   const { bulkPort: port, clusterId } = (await master.call('lookup', blob)).locations[0]!;
   master.close();
-  const greet = (text = `${clusterId} ${mintToken(SECRET)}`) => [frame(Op.Hello, { length: text.length }), text];
+  const greet = (text = `${clusterId} ${mintToken(SECRET, BULK)}`) => [frame(Op.Hello, { length: text.length }), text];
   function send(pieces: (Buffer | string)[]) {
     const socket = connect(port, '127.0.0.1').on('error', () => {});
     storage.defer(() => socket.destroy());
@@ -49,9 +51,9 @@ describe('the bulk protocol', () => {
       const cases: [RegExp, (Buffer | string)[]][] = [
         [/protocol version/, ['GET / HTTP/1.1\r\n\r\n']],
         [/did not begin with a greeting/, [erase]],
-        [/wrong secret/, [...greet(`${clusterId} ${mintToken('other')}`), erase]],
-        [/expired/, [...greet(`${clusterId} ${mintToken(SECRET, 0)}`), erase]],
-        [/another cluster/, [...greet(`other ${mintToken(SECRET)}`), erase]],
+        [/wrong secret/, [...greet(`${clusterId} ${mintToken('other', BULK)}`), erase]],
+        [/expired/, [...greet(`${clusterId} ${mintToken(SECRET, BULK, -1)}`), erase]],
+        [/another cluster/, [...greet(`other ${mintToken(SECRET, BULK)}`), erase]],
         [/unknown operation/, [...greet(), frame(99 as Op, {})]],
         [/1 to 1024 entries/, [...greet(), frame(Op.Read, {}, 1025)]],
         [/a blob has at most/, [...greet(), frame(Op.Write, { length: 2 ** 31 })]],

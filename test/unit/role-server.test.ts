@@ -5,7 +5,7 @@ import { connect } from 'node:net';
 import { Client, credentials, status } from '@grpc/grpc-js';
 import { grpcAddressOf, parseAddress } from '../../client/rpc/address.js';
 import { callUnary, createRpcClient, RefusedError, UnavailableError } from '../../client/rpc/rpc-client.js';
-import { checkToken, mintToken } from '../../client/rpc/token.js';
+import { coversBlob, mintToken, readToken, refusalOf } from '../../client/rpc/token.js';
 import { openDataDirectory } from '../../core/data-directory.js';
 import { FsError, OperatorError } from '../../core/errors.js';
 import { MasterClient, MasterService } from '../../proto/generated/master.js';
@@ -83,12 +83,26 @@ describe("a role's ports", () => {
 
 describe('a token', () => {
   it('holds no secret, expires, and is void once changed', () => {
-    const token = mintToken(SECRET, 0);
+    const grant = { kind: 'cluster' } as const;
+    const token = mintToken(SECRET, grant, 300, 0);
     assert.ok(!token.includes(SECRET));
-    assert.deepEqual([checkToken(SECRET, token, 1000), checkToken(SECRET, token, 301_000)], ['valid', 'expired']);
-    for (const forged of ['', token.replace('300', '999'), mintToken('other', 0)]) {
-      assert.equal(checkToken(SECRET, forged, 0), 'invalid');
+    assert.deepEqual([readToken(SECRET, token, 1000), readToken(SECRET, token, 300_000)], [grant, 'expired']);
+    const widened = mintToken(SECRET, { kind: 'bulk' }, 300, 0).split('.').with(2, token.split('.')[2]!).join('.');
+    for (const changed of ['', token.replace('300', '999'), widened, mintToken('other', grant, 300, 0)]) {
+      assert.equal(readToken(SECRET, changed, 0), 'invalid');
     }
+  });
+
+  it('opens only what it names', () => {
+    const grant = { kind: 'blobs', volume: 3, key: 10, cookie: 7, count: 2, write: false } as const;
+    const covers = (change: object, write = false) => coversBlob(grant, { ...grant, ...change }, write);
+    assert.deepEqual(
+      [9, 10, 11, 12].map((key) => covers({ key })),
+      [false, true, true, false],
+    );
+    assert.deepEqual([covers({ volume: 4 }), covers({ cookie: 8 }), covers({}, true)], [false, false, false]);
+    assert.match(refusalOf(SECRET, mintToken(SECRET, grant), 'bulk')!, /not for bulk data/);
+    assert.match(refusalOf(SECRET, mintToken(SECRET, { kind: 'bulk' }), 'cluster')!, /not for gRPC/);
   });
 });
 

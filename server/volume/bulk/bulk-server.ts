@@ -1,15 +1,26 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import { BulkError, Op, Status } from '../../../client/blobs/bulk-protocol.js';
 import { BufferPool } from '../../../core/buffer-pool.js';
 import { ByteBudget } from '../../../core/byte-budget.js';
 import { MiB } from '../../../core/units.js';
 import { listen, stopListening } from '../../common/listen.js';
+import { requireTls, type Protocol } from '../../common/require-tls.js';
 import { BulkSession, type SessionContext } from './bulk-session.js';
+import { encodeReply } from './frame-work.js';
 
 const MAX_SESSIONS = 4096;
 /** For the frames in flight on all connections together. */
 const BUDGET_BYTES = 512 * MiB;
 const POOL_BYTES = 160 * MiB;
+
+const BULK: Protocol = {
+  /** Answers the greeting, which is a connection's first frame. */
+  refuse(socket, reason) {
+    const reply = encodeReply({ op: Op.Hello, count: 1, id: 1 }, [new BulkError(Status.Unauthorized, reason)]);
+    socket.resume().end(Buffer.concat(reply));
+  },
+};
 
 export interface BulkServerOptions extends Omit<SessionContext, 'pool' | 'budget'> {
   readonly host: string;
@@ -33,6 +44,7 @@ export async function startBulkServer(options: BulkServerOptions): Promise<BulkS
     sessions.add(session);
     session.socket.once('close', () => sessions.delete(session));
   });
+  requireTls(listener, options.secret, BULK);
   const port = await listen(listener, options.host, options.port, "the volume server's bulk data");
   listener.on('error', (error) => options.log.error({ err: error }, 'cannot accept a bulk connection'));
   return {

@@ -3,6 +3,7 @@
  * its memory is granted, so a fast client waits in TCP. A frame that breaks the rules ends this connection alone.
  */
 import { Socket, type OnReadOpts, type SocketConstructorOpts } from 'node:net';
+import { TLSSocket } from 'node:tls';
 import {
   BulkError,
   getRequest,
@@ -15,7 +16,7 @@ import {
 } from '../../../client/blobs/bulk-protocol.js';
 import { SocketReader, type Parser } from '../../../client/blobs/socket-reader.js';
 import { writePieces } from '../../../client/blobs/write-pieces.js';
-import { checkToken, describeRefusal } from '../../../client/rpc/token.js';
+import { refusalOf } from '../../../client/rpc/token.js';
 import type { BufferPool } from '../../../core/buffer-pool.js';
 import { ByteBudget } from '../../../core/byte-budget.js';
 import type { Logger } from '../../../core/log.js';
@@ -66,7 +67,7 @@ export class BulkSession {
       },
     });
     this.greetingTimer = setTimeout(() => this.socket.destroy(), GREETING_TIMEOUT_MS);
-    this.socket = withOnRead(accepted, reader.onread)
+    this.socket = (accepted instanceof TLSSocket ? reader.follow(accepted) : withOnRead(accepted, reader.onread))
       .setNoDelay()
       .setTimeout(IDLE_TIMEOUT_MS, () => this.socket.destroy())
       .on('error', (error) => context.log.debug({ peer }, `lost a bulk connection: ${error.message}`))
@@ -103,8 +104,8 @@ export class BulkSession {
 
   private checkGreeting(greeting: string): BulkError | undefined {
     const [clusterId, token = ''] = greeting.split(' ');
-    const verdict = checkToken(this.context.secret, token);
-    if (verdict !== 'valid') return new BulkError(Status.Unauthorized, describeRefusal(verdict));
+    const refusal = refusalOf(this.context.secret, token, 'bulk');
+    if (refusal !== undefined) return new BulkError(Status.Unauthorized, refusal);
     if (clusterId === this.context.clusterId()) return undefined;
     return new BulkError(Status.WrongServer, 'this volume server belongs to another cluster');
   }

@@ -21,6 +21,11 @@ export class Random {
     return items[this.below(items.length)];
   }
 
+  shuffled<T>(items: readonly T[]) {
+    const left = [...items];
+    return items.map(() => left.splice(this.below(left.length), 1)[0]!);
+  }
+
   /** Mostly small, now and then up to `bound`. */
   skewed(bound: number) {
     return Math.floor(this.next() ** 4 * bound);

@@ -1,0 +1,65 @@
+// The TLS settings of this process. Every server and client already names its cluster by the secret, so they are looked
+// up by that: no connection can be left plain by oversight, and one process can still talk to two clusters.
+
+import { isIP } from 'node:net';
+import { checkServerIdentity, type ConnectionOptions, type SecureContext } from 'node:tls';
+
+/** In PEM. A client needs a certificate of its own only where servers ask for one. */
+export interface Certificates {
+  readonly ca: string;
+  readonly cert?: string;
+  readonly key?: string;
+  readonly context: SecureContext;
+}
+
+export interface Tls {
+  /** Asked for each new connection, so that a renewed certificate needs no restart. */
+  certificates(): Certificates;
+  /** Servers take only clients whose certificate the authority has signed. */
+  readonly mutual: boolean;
+}
+
+const bySecret = new Map<string | undefined, Tls | undefined>();
+
+/** For the cluster with this secret or, with none, for all that have no settings of their own. */
+export function useTls(tls: Tls | undefined, secret?: string): void {
+  bySecret.set(secret, tls);
+}
+
+export function tlsFor(secret: string): Tls | undefined {
+  return bySecret.get(bySecret.has(secret) ? secret : undefined);
+}
+
+export function schemeOf(secret: string): 'http' | 'https' {
+  return tlsFor(secret) ? 'https' : 'http';
+}
+
+/** Roles in one process reach each other at such addresses, which certificates rarely name. */
+function staysOnThisMachine(host: string): boolean {
+  return isIP(host) === 4 ? host.startsWith('127.') || host === '0.0.0.0' : host === '::1' || host === '::';
+}
+
+type ClientOptions = Required<Pick<ConnectionOptions, 'secureContext' | 'checkServerIdentity' | 'rejectUnauthorized'>>;
+
+/** The options stay current, so a gRPC channel may keep them for all its reconnections. */
+export function clientOptions(tls: Tls, host: string): ClientOptions {
+  return {
+    secureContext: {
+      get context(): unknown {
+        return tls.certificates().context.context as unknown;
+      },
+    },
+    checkServerIdentity: (_name, peer) => (staysOnThisMachine(host) ? undefined : checkServerIdentity(host, peer)),
+    // Whatever NODE_TLS_REJECT_UNAUTHORIZED says.
+    rejectUnauthorized: true,
+  };
+}
+
+/** Advice, if this cause of a failed connection is one that waiting does not mend. */
+export function explainTlsFailure(cause: string): string | undefined {
+  if (/wrong version number|packet length too long/.test(cause)) {
+    return 'it does not use TLS: give it --tls-dir too, or leave that out here';
+  }
+  if (!/certificate/i.test(cause)) return undefined;
+  return `its TLS certificate fails the check (${cause}): it must be current, name that address, and be signed by ca.crt`;
+}
