@@ -15,7 +15,7 @@ const rowInfo = z.object({
   /** Its name in `--rows`, unique across suites. */
   id: z.string(),
   title: z.string(),
-  unit: z.enum(['s', 'µs/file', 'MiB/s', 'IOPS']),
+  unit: z.enum(['s', 'µs/file', 'MiB/s', 'IOPS', 'requests/s']),
   /** How many times the fastest peer's speed sfs should reach. */
   target: z.number().optional(),
   /** Another figure to set this row's beside: that of a row of the named system, or else of the same system. */

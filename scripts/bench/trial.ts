@@ -6,6 +6,7 @@
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Fixtures } from './fixtures.js';
+import { freePort } from './ports.js';
 import { run } from './processes.js';
 import type { Cost } from './results.js';
 import type { Client, Cluster } from './systems/system.js';
@@ -30,6 +31,7 @@ export class Trial {
   /** Errors of the checks that failed, by row. */
   readonly failedChecks = new Map<string, unknown>();
   private client: Client | undefined;
+  private gatewayPort: number | undefined;
   private mountCount = 0;
   private mountHasWritten = false;
   private readonly checks: Check[] = [];
@@ -56,13 +58,23 @@ export class Trial {
     await run(['stat', mountPoint]);
   }
 
+  /** The port of the system's S3 gateway, which takes the mount's place as the client. */
+  async gateway(): Promise<number> {
+    if (this.gatewayPort === undefined) {
+      await this.unmount();
+      this.gatewayPort = await freePort();
+      this.client = await this.cluster.serveS3?.(this.gatewayPort);
+    }
+    return this.gatewayPort;
+  }
+
   async unmount(): Promise<void> {
     await this.client?.unmount();
-    this.client = undefined;
+    this.client = this.gatewayPort = undefined;
   }
 
   async timeWrite(workload: Workload): Promise<Cost> {
-    this.mountHasWritten = true;
+    this.mountHasWritten = this.gatewayPort === undefined;
     await this.syncDisk();
     return this.meter(async () => (await secondsOf(workload)) + (await secondsOf(() => this.settle())));
   }
@@ -71,6 +83,10 @@ export class Trial {
     await this.remount();
     await this.syncDisk();
     await writeFile('/proc/sys/vm/drop_caches', '3');
+    return this.meter(() => secondsOf(workload));
+  }
+
+  timeWarmRead(workload: Workload): Promise<Cost> {
     return this.meter(() => secondsOf(workload));
   }
 

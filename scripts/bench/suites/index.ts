@@ -1,7 +1,8 @@
+import { s3, s3Huge } from './s3.js';
 import { scale } from './scale.js';
 import { stream } from './stream.js';
 import type { Suite } from './suite.js';
 import { tree } from './tree.js';
 
-export const SUITES: Suite[] = [tree, stream, scale];
-export const DEFAULT_SUITES: Suite[] = [tree, stream];
+export const SUITES: Suite[] = [tree, stream, s3, s3Huge, scale];
+export const DEFAULT_SUITES: Suite[] = [tree, stream, s3];

@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { freePort, LOOPBACK } from '../ports.js';
 import { Daemon, run } from '../processes.js';
 import { startMount } from './mounts.js';
-import type { SfsOptions, System } from './system.js';
+import { S3_KEYS, type SfsOptions, type System } from './system.js';
 
 const SFS = fileURLToPath(new URL('../../sfs', import.meta.url));
 const PROFILER = new URL('../profiler.js', import.meta.url).href;
@@ -53,6 +53,20 @@ export const sfs: System = {
             await client.waitForExit();
           },
         };
+      },
+      async serveS3(port) {
+        const keys = { SFS_S3_ACCESS_KEY: S3_KEYS.accessKey, SFS_S3_SECRET_KEY: S3_KEYS.secretKey };
+        const gateway = new Daemon(
+          [SFS, 's3', `--port=${port}`, `--filer=${LOOPBACK}:${filerPort}`],
+          join(dir, 's3.log'),
+          {
+            ...secret,
+            ...keys,
+            ...daemonEnvironment(options, 's3'),
+          },
+        );
+        await untilReady(gateway);
+        return { pids: gateway.pids, drain: () => Promise.resolve(0), unmount: () => gateway.stop('SIGTERM') };
       },
       stop: () => server.stop('SIGTERM'),
     };

@@ -1,10 +1,15 @@
 /** What the benchmark asks of a file system, so that one method serves them all. */
+import { randomBytes } from 'node:crypto';
+
+export const S3_KEYS = { accessKey: 'bench', secretKey: randomBytes(20).toString('hex') };
 
 /** A system's servers, running on an empty data directory. */
 export interface Cluster {
   readonly pids: number[];
   /** Mounts on an existing directory, keeping whatever the client stores in the empty `cacheDir`. */
   mount(mountPoint: string, cacheDir: string): Promise<Client>;
+  /** Starts an S3 gateway that knows {@link S3_KEYS}. Absent for a system whose S3 is not measured. */
+  serveS3?(port: number): Promise<Client>;
   stop(): Promise<void>;
 }
 
