@@ -10,6 +10,8 @@ export const MAX_PARTS = 10_000;
 /** Every xattr that S3 reads or writes begins so. */
 export const OBJECT_XATTR_PREFIX = 'user.s3.';
 export const TAG_XATTR_PREFIX = `${OBJECT_XATTR_PREFIX}tag.`;
+/** Only root can set a trusted xattr, so a mount's other users cannot publish a file. */
+export const ACL_XATTR = 'trusted.s3.acl';
 
 /** The reasons for refusals that a gateway answers by trying again. */
 export const STALE = 'Stale';

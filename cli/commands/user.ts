@@ -1,5 +1,5 @@
 import { Option, type Command } from 'commander';
-import { GRANT_HELP } from '../../server/s3/auth/grants.js';
+import { GRANT_HELP } from '../../server/s3/policy/grants.js';
 import * as option from '../options.js';
 import type * as users from '../s3/users.js';
 
@@ -8,29 +8,40 @@ The user "anonymous" has no keys, and stands for requests that are not signed.
 
 Examples:
   sfs user add backup --allow Read:backups,Write:backups,List:backups
-  sfs user add anonymous --allow 'Read:site/public/*'`;
+  sfs user add anonymous --allow 'Read:site/public/*'
+  sfs user add-group staff --policy homes.json && sfs user add alice --group staff
+  sfs user add-role auditor --allow Read,List --trust alice`;
 
-function allow(): Option {
-  return new Option('--allow <action,...>', 'what the user may do; may be repeated').argParser(
-    (text, earlier: string[] = []) => [...earlier, ...text.split(',').filter(Boolean)],
-  );
+/** It may be repeated, and an empty value gives an empty list. */
+function listOption(flags: string, description: string, separator: string | RegExp = ','): Option {
+  return new Option(flags, description).argParser((text, earlier: string[] = []) => [
+    ...earlier,
+    ...text.split(separator).filter(Boolean),
+  ]);
 }
 
-function withKeyFlags(command: Command): Command {
-  return command
-    .option('--access-key <key>', 'take this access key rather than a new one')
-    .addOption(option.path('--secret-key-file <file>', 'take the secret key from this file rather than make one'));
-}
+const FLAGS = {
+  allow: () => listOption('--allow <action,...>', 'what it may do'),
+  policy: () => listOption('--policy <file>', "a policy in IAM's JSON; may be repeated", /^$/),
+  group: () => listOption('--group <name,...>', 'the groups whose rights a user has too'),
+  account: () => new Option('--account <id>', "confine its rights to this account's buckets"),
+  trust: () => listOption('--trust <user,...>', 'who may assume a role').conflicts('trustPolicy'),
+  trustPolicy: () => option.path('--trust-policy <file>', 'who may assume a role, as a policy'),
+  accessKey: () => new Option('--access-key <key>', 'take this access key rather than a new one'),
+  secretKeyFile: () => option.path('--secret-key-file <file>', 'take the secret key from this file, not a new one'),
+};
 
 export function define(command: Command): void {
   command
-    .summary("manage S3's users")
-    .description("Manage the users of S3. A change takes effect with each gateway's next request.")
+    .summary("manage S3's users, groups and roles")
+    .description("Manage the users, groups and roles of S3. A change takes effect with each gateway's next request.")
     .addHelpText('after', `\n${EXAMPLES}`);
-  const subcommand = (usage: string, description: string, work: keyof typeof users.WORK): Command => {
+  function subcommand(usage: string, description: string, flags: (keyof typeof FLAGS)[] = []): void {
     const usual = `${option.DEFAULT_HOST}:${option.DEFAULT_PORTS.filer}`;
     const one = command.command(usage).description(description);
-    return one
+    for (const flag of flags) one.addOption(FLAGS[flag]());
+    const work = one.name() as keyof typeof users.WORK;
+    one
       .addOption(
         option.addresses('filer', `the filer to ask (default: the one running in --data-dir, or else ${usual})`),
       )
@@ -38,13 +49,23 @@ export function define(command: Command): void {
       .addOption(option.secretFile())
       .option('--json', 'print JSON')
       .action(async () => (await import('../s3/users.js')).manageUsers(work, one.args[0] ?? '', one.opts()));
-  };
-  withKeyFlags(
-    subcommand('add <name>', 'add a user, and print its keys', 'add').addOption(allow().makeOptionMandatory()),
-  );
-  subcommand('list', 'list the users, without their secret keys', 'list');
-  subcommand('set <name>', 'replace what a user may do', 'set').addOption(allow().makeOptionMandatory());
-  withKeyFlags(subcommand('rotate <name>', "replace a user's keys, and print the new ones", 'rotate'));
-  subcommand('remove <name>', 'remove a user', 'remove');
-  subcommand('import <file>', "add or replace the users of a JSON file in SeaweedFS's form", 'import');
+  }
+  const [rights, keys, trust] = [
+    ['allow', 'policy'],
+    ['accessKey', 'secretKeyFile'],
+    ['trust', 'trustPolicy'],
+  ] as const;
+  subcommand('add <name>', 'add a user, and print its keys', [...rights, 'group', 'account', ...keys]);
+  subcommand('add-group <name>', 'add a group', [...rights]);
+  subcommand('add-role <name>', 'add a role, for STS AssumeRole', [...rights, ...trust, 'account']);
+  subcommand('list', 'list the users, groups and roles, without secret keys');
+  subcommand('set <name>', "replace what the given flags cover; '' empties one", [
+    ...rights,
+    'group',
+    'account',
+    ...trust,
+  ]);
+  subcommand('rotate <name>', "replace a user's keys, and print the new ones", [...keys]);
+  subcommand('remove <name>', 'remove a user, a group or a role');
+  subcommand('import <file>', "add or replace those of a JSON file in SeaweedFS's form");
 }

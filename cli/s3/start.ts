@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { callObjects } from '../../client/objects/object-calls.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
+import { Identity } from '../../proto/generated/objects.js';
 import { startGateway, type GatewayOptions, type RunningGateway } from '../../server/s3/gateway.js';
 import { makePrivateDir, writePrivateFile } from '../files.js';
 import type { GatewayFlags } from './flags.js';
@@ -59,7 +60,7 @@ async function ensureFirstUser({ client: { session } }: RunningGateway, dir: str
   if (identities.length > 0) return;
   makePrivateDir(dir, '--data-dir');
   const credential = newCredential();
-  const identity = { name: FIRST_USER, credentials: [credential], actions: ['Admin'] };
+  const identity = Identity.create({ name: FIRST_USER, credentials: [credential], actions: ['Admin'] });
   try {
     await callObjects(session, 'editIdentity', { name: FIRST_USER, identity }, { settingsVersion: version });
   } catch (error) {

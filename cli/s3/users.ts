@@ -1,11 +1,14 @@
 // What `sfs user` does. A secret key is printed once, when it is set.
 
+import { randomUUID } from 'node:crypto';
 import { FileClient } from '../../client/files/file-client.js';
 import { callObjects } from '../../client/objects/object-calls.js';
 import { OperatorError } from '../../core/errors.js';
 import { createLogger } from '../../core/log.js';
-import type { Credential, Identity } from '../../proto/generated/objects.js';
-import { ANONYMOUS, checkDistinct, checkIdentity } from '../../server/s3/auth/identities.js';
+import { Identity, IdentityKind, type Credential } from '../../proto/generated/objects.js';
+import { accountOf, ANONYMOUS } from '../../server/s3/auth/directory.js';
+import { checkDistinct, checkIdentity, checkPolicy } from '../../server/s3/auth/identities.js';
+import { arnOf } from '../../server/s3/policy/statement.js';
 import { takeHold } from '../cluster/holds.js';
 import { defaultDataDir } from '../files.js';
 import { DEFAULT_HOST, DEFAULT_PORTS } from '../options.js';
@@ -14,19 +17,27 @@ import { formatTable } from '../table.js';
 import { decodeText } from '../text-file.js';
 import { credentialsText, newCredential, readGivenFile, readIdentitiesFile } from './identities.js';
 
+const { USER, GROUP, ROLE } = IdentityKind;
+const KINDS = { [USER]: 'user', [GROUP]: 'group', [ROLE]: 'role' };
+
 interface Flags {
   readonly filer?: string[];
   readonly dataDir?: string;
   readonly secretFile?: string;
   readonly json?: boolean;
   readonly allow?: string[];
+  readonly policy?: string[];
+  readonly group?: string[];
+  readonly account?: string;
+  readonly trust?: string[];
+  readonly trustPolicy?: string;
   readonly accessKey?: string;
   readonly secretKeyFile?: string;
 }
 
 interface Users {
   readonly all: readonly Identity[];
-  /** With no identity, removes the user. */
+  /** With no identity, removes it. */
   edit(name: string, identity?: Identity): Promise<void>;
 }
 
@@ -35,10 +46,10 @@ interface Report {
   readonly text: string;
 }
 
-function existing({ all }: Users, name: string): Identity {
-  const identity = all.find((one) => one.name === name);
-  if (!identity) throw new OperatorError(`there is no user ${JSON.stringify(name)}; sfs user list shows them`);
-  return identity;
+function existing({ all }: Users, name: string, kind?: IdentityKind): Identity {
+  const identity = all.find((one) => one.name === name && (kind ?? one.kind) === one.kind);
+  if (identity) return identity;
+  throw new OperatorError(`there is no ${KINDS[kind ?? USER]} ${JSON.stringify(name)}; sfs user list shows them`);
 }
 
 function credentialsFor(name: string, { accessKey, secretKeyFile }: Flags): Credential[] {
@@ -48,28 +59,88 @@ function credentialsFor(name: string, { accessKey, secretKeyFile }: Flags): Cred
   return [{ accessKey: accessKey ?? made.accessKey, secretKey: secretKey ?? made.secretKey }];
 }
 
-function withoutSecrets({ name, credentials, actions }: Identity): {
-  name: string;
-  accessKeys: string[];
-  actions: string[];
-} {
-  return { name, accessKeys: credentials.map(({ accessKey }) => accessKey), actions };
+function arnOfIdentity(identity: Identity): string | undefined {
+  const { kind, name } = identity;
+  const type = kind === ROLE ? 'AssumedRole' : 'User';
+  return kind === GROUP || name === ANONYMOUS ? undefined : arnOf({ type, name, account: accountOf(identity) });
+}
+
+function readPolicy(file: string, kind: 'identity' | 'trust'): string {
+  return checkPolicy(decodeText(readGivenFile(file, 'the policy')), kind, `the policy ${file}`);
+}
+
+function trustPolicyOf(users: Users, { trust, trustPolicy }: Flags): string | undefined {
+  if (trustPolicy !== undefined) return readPolicy(trustPolicy, 'trust');
+  if (!trust) return undefined;
+  if (trust.length === 0) throw new OperatorError('a role needs someone to trust; remove the role instead');
+  const AWS = trust.map((name) => arnOfIdentity(existing(users, name, USER)));
+  const Statement = { Effect: 'Allow', Principal: { AWS }, Action: 'sts:AssumeRole' };
+  return checkPolicy(JSON.stringify({ Version: '2012-10-17', Statement }), 'trust', '--trust');
+}
+
+/** `identity` with what the flags say of it. */
+function amended(users: Users, identity: Identity, flags: Flags): Identity {
+  const { kind } = identity;
+  const trustPolicy = trustPolicyOf(users, flags) ?? identity.trustPolicy;
+  if (flags.group && kind !== USER) throw new OperatorError('only a user can be in a group');
+  if (flags.account && kind === GROUP) throw new OperatorError('a group has no account; its users do');
+  if ((trustPolicy !== '') !== (kind === ROLE)) {
+    throw new OperatorError('a role needs --trust or --trust-policy, and only a role takes them');
+  }
+  return {
+    ...identity,
+    actions: flags.allow ?? identity.actions,
+    policies: flags.policy?.map((file) => readPolicy(file, 'identity')) ?? identity.policies,
+    groups: flags.group?.map((name) => existing(users, name, GROUP).name) ?? identity.groups,
+    account: flags.account ?? identity.account,
+    trustPolicy,
+  };
+}
+
+function withoutSecrets(identity: Identity): object {
+  const { name, kind, credentials, actions, groups, policies, trustPolicy } = identity;
+  return {
+    name,
+    kind: KINDS[kind],
+    arn: arnOfIdentity(identity),
+    accessKeys: credentials.map(({ accessKey }) => accessKey),
+    actions,
+    groups,
+    policies: policies.map((text): unknown => JSON.parse(text)),
+    trustPolicy: trustPolicy ? (JSON.parse(trustPolicy) as unknown) : undefined,
+  };
 }
 
 function tableOf(identities: readonly Identity[]): Report {
-  const json = identities.map(withoutSecrets);
-  const rows = json.map(({ name, accessKeys, actions }) => [
-    name,
-    accessKeys.join(',') || '-',
-    actions.join(',') || '-',
-  ]);
-  return { json, text: formatTable([['USER', 'ACCESS KEYS', 'ACTIONS'], ...rows]) };
+  const rows = identities.map(({ name, kind, account, credentials, groups, policies, actions }) =>
+    [
+      name,
+      KINDS[kind],
+      account,
+      credentials.map(({ accessKey }) => accessKey),
+      groups,
+      policies.length || '',
+      actions,
+    ].map((cell) => String(cell) || '-'),
+  );
+  const heading = ['NAME', 'KIND', 'ACCOUNT', 'ACCESS KEYS', 'GROUPS', 'POLICIES', 'ACTIONS'];
+  return { json: identities.map(withoutSecrets), text: formatTable([heading, ...rows]) };
 }
 
 async function save(users: Users, wanted: Identity): Promise<Identity> {
-  const identity = checkIdentity(wanted, 'the user');
+  const identity = checkIdentity(wanted, `the ${KINDS[wanted.kind]}`);
   await users.edit(identity.name, identity);
   return identity;
+}
+
+function add(
+  users: Users,
+  fields: Pick<Identity, 'name' | 'kind'> & Partial<Identity>,
+  flags: Flags,
+): Promise<Identity> {
+  const rival = users.all.find(({ name }) => name === fields.name.trim());
+  if (rival) throw new OperatorError(`the ${KINDS[rival.kind]} ${rival.name} exists; change it with sfs user set`);
+  return save(users, amended(users, Identity.create(fields), flags));
 }
 
 function withKeys(identity: Identity): Report {
@@ -79,32 +150,45 @@ function withKeys(identity: Identity): Report {
   return { json: { name, ...credential, actions }, text };
 }
 
+/** Its policies may deny, so its users would gain rights by its going. */
+function checkUnused({ all }: Users, group: string): void {
+  const member = all.find(({ groups }) => groups.includes(group));
+  if (member) throw new OperatorError(`${member.name} is in the group ${group}; change that with sfs user set --group`);
+}
+
 export const WORK = {
   list: (users) => Promise.resolve(tableOf(users.all)),
 
-  async add(users, name, flags) {
-    if (users.all.some((one) => one.name === name.trim())) {
-      throw new OperatorError(`the user ${name} exists; change it with sfs user set or sfs user rotate`);
-    }
-    return withKeys(await save(users, { name, credentials: credentialsFor(name, flags), actions: flags.allow ?? [] }));
+  add: async (users, name, flags) =>
+    withKeys(await add(users, { name, kind: USER, credentials: credentialsFor(name, flags) }, flags)),
+
+  'add-group': async (users, name, flags) => tableOf([await add(users, { name, kind: GROUP }, flags)]),
+
+  async 'add-role'(users, name, flags) {
+    const role = await add(users, { name, kind: ROLE, id: randomUUID() }, flags);
+    return { json: withoutSecrets(role), text: arnOfIdentity(role) ?? '' };
   },
 
-  set: async (users, name, flags) =>
-    tableOf([await save(users, { ...existing(users, name), actions: flags.allow ?? [] })]),
+  set: async (users, name, flags) => tableOf([await save(users, amended(users, existing(users, name), flags))]),
 
   rotate: async (users, name, flags) =>
-    withKeys(await save(users, { ...existing(users, name), credentials: credentialsFor(name, flags) })),
+    withKeys(await save(users, { ...existing(users, name, USER), credentials: credentialsFor(name, flags) })),
 
   async remove(users, name) {
+    checkUnused(users, name);
     await users.edit(existing(users, name).name);
     return { json: { removed: name }, text: `removed ${name}` };
   },
 
   async import(users, file) {
     const identities = readIdentitiesFile(file);
-    const kept = users.all.filter(({ name }) => !identities.some((one) => one.name === name));
+    const kept = users.all.filter(
+      ({ name, kind }) => !identities.some((one) => one.name === name && one.kind === kind),
+    );
     checkDistinct([...kept, ...identities], `${file} and the users that exist`);
-    for (const identity of identities) await users.edit(identity.name, identity);
+    for (const identity of identities) {
+      await users.edit(identity.name, identity.kind === ROLE ? { ...identity, id: randomUUID() } : identity);
+    }
     return tableOf(identities);
   },
 } satisfies Record<string, (users: Users, argument: string, flags: Flags) => Promise<Report>>;

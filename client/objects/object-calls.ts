@@ -24,6 +24,7 @@ const RESULTS = {
   putObject: 'stored',
   deleteObjects: 'deleted',
   setTags: 'nothing',
+  setAcl: 'nothing',
   createUpload: 'uploadId',
   listUploads: 'uploads',
   listParts: 'parts',
@@ -34,7 +35,7 @@ const RESULTS = {
 
 export type AnswerTo<Operation extends keyof Operations> = Results[(typeof RESULTS)[Operation]];
 
-export interface ObjectTarget extends Pick<ObjectRequest, 'settingsVersion' | 'bucketIno'> {
+export interface ObjectTarget extends Pick<ObjectRequest, 'settingsVersion' | 'bucketIno' | 'judgedIno'> {
   readonly bucket?: string;
   readonly key?: Name;
   readonly uploadId?: string;
@@ -44,10 +45,10 @@ export async function callObjects<Operation extends keyof Operations>(
   session: FilerSession,
   $case: Operation,
   value: Operations[Operation],
-  { settingsVersion, bucketIno, bucket = '', key = '', uploadId = '' }: ObjectTarget = {},
+  { settingsVersion, bucketIno, judgedIno, bucket = '', key = '', uploadId = '' }: ObjectTarget = {},
 ): Promise<AnswerTo<Operation>> {
   const operation = { $case, value } as ObjectRequest['operation'];
-  const request = { settingsVersion, bucketIno, bucket, key: bytesOf(key), uploadId, operation };
+  const request = { settingsVersion, bucketIno, judgedIno, bucket, key: bytesOf(key), uploadId, operation };
   const { result } = resultOf(await session.call({ $case: 'object', value: request }), 'object');
   if (result?.$case !== RESULTS[$case]) throw new FsError('EIO', `the filer's reply holds no ${RESULTS[$case]}`);
   return result.value as AnswerTo<Operation>;

@@ -7,12 +7,16 @@ import { callObjects, type AnswerTo, type Operations } from '../../client/object
 import type { ByteBudget } from '../../core/byte-budget.js';
 import type { Name } from '../../core/names.js';
 import { STALE } from '../../core/objects.js';
-import type { Bucket } from '../../proto/generated/objects.js';
+import type { Bucket, BucketSettings } from '../../proto/generated/objects.js';
 import type { ChunkVerifier, Claim } from './auth/claim.js';
-import { isAllowed, type Access } from './auth/grants.js';
+import type { Directory } from './auth/directory.js';
 import { isRefusal, S3Error } from './errors.js';
+import type { Access, Action } from './policy/actions.js';
+import { Admission } from './policy/admission.js';
+import { ownerOf } from './policy/decide.js';
+import { CLUSTER_ACCOUNT, type Principal } from './policy/statement.js';
 import { percentEncodePath, type S3Request } from './request.js';
-import type { Principal, Settings, View } from './settings.js';
+import type { Settings, View } from './settings.js';
 
 const MAX_ATTEMPTS = 16;
 
@@ -33,7 +37,8 @@ export interface Answer {
 }
 
 export class Call {
-  principal: Principal = { name: '', grants: [] };
+  /** Until the request is admitted, that of an anonymous one. */
+  admission: Admission;
   /** Once a request within a bucket has been admitted, or denied. */
   bucket: Bucket | undefined;
   private claim: Claim | undefined;
@@ -49,11 +54,32 @@ export class Call {
     private readonly response: ServerResponse,
   ) {
     this.view = services.settings.current;
+    this.admission = this.newAdmission();
   }
 
-  /** Everything in a bucket belongs to the bucket's owner. */
+  get principal(): Principal {
+    return this.admission.principal;
+  }
+
+  get directory(): Directory {
+    return this.view.directory;
+  }
+
+  /** The account that owns the bucket. */
   get owner(): string {
-    return this.bucket?.settings?.owner || 'sfs';
+    return ownerOf(this.bucket?.settings);
+  }
+
+  /** Whether what the principal makes in the bucket belongs to the bucket's owner, whatever the bucket's settings. */
+  get actsAsOwner(): boolean {
+    return [this.owner, CLUSTER_ACCOUNT].includes(this.principal.account);
+  }
+
+  /** `action` on the request's own target. */
+  access(action: Action): Access {
+    const { bucket, key, query } = this.request;
+    const prefix = action.startsWith('s3:ListBucket') ? query.get('prefix') : undefined;
+    return { action, bucket, key, prefix, versionId: query.get('versionId') };
   }
 
   /** With no `access`, only learns who asks, and of which bucket. */
@@ -70,7 +96,7 @@ export class Call {
       try {
         return await this.judge();
       } catch (error) {
-        const mayBeOutdated = attempt === 1 && error instanceof S3Error && error.status === 403;
+        const mayBeOutdated = attempt === 1 && error instanceof S3Error;
         if (attempt === MAX_ATTEMPTS || !(mayBeOutdated || isRefusal(error, STALE))) throw error;
         await this.forget();
       }
@@ -79,7 +105,12 @@ export class Call {
 
   /** By a copy of the settings that may be out of date, until a request to the filer has succeeded. */
   allows(access: Access): boolean {
-    return isAllowed(this.principal.grants, access);
+    return this.admission.allows(access, this.bucket);
+  }
+
+  /** Of the bucket, with the request judged again if they have changed. */
+  async latestSettings(): Promise<BucketSettings | undefined> {
+    return (await this.filer('getBucket', {})).settings;
   }
 
   /** The target is the request's own, unless `other` is given. */
@@ -91,7 +122,11 @@ export class Call {
     const { bucket, key } = other ?? this.request;
     const uploadId = this.request.query.get('uploadId');
     for (let attempt = 1; ; attempt++) {
-      const judged = { settingsVersion: this.view.version, bucketIno: other ? undefined : this.bucket?.ino };
+      const judged = {
+        settingsVersion: this.view.version,
+        bucketIno: (other ? this.view.buckets.get(bucket) : this.bucket)?.ino,
+        judgedIno: this.admission.judgedIno({ bucket, key }),
+      };
       try {
         return await callObjects(this.services.client.session, operation, value, { ...judged, bucket, key, uploadId });
       } catch (error) {
@@ -103,8 +138,8 @@ export class Call {
   }
 
   objectUrl(): string {
-    const { bucket, key, isVirtualHost, sentHeaders } = this.request;
-    const origin = `${'encrypted' in this.incoming.socket ? 'https' : 'http'}://${sentHeaders.get('host') ?? ''}`;
+    const { bucket, key, isVirtualHost, sentHeaders, socket } = this.request;
+    const origin = `${'encrypted' in socket ? 'https' : 'http'}://${sentHeaders.get('host') ?? ''}`;
     return `${origin}/${isVirtualHost ? '' : `${bucket}/`}${percentEncodePath(key)}`;
   }
 
@@ -130,18 +165,27 @@ export class Call {
     const view = (this.view = settings.current);
     // A browser shows even a refusal only if the bucket's CORS rules are applied to it.
     this.bucket = view.buckets.get(bucket);
-    this.principal = view.authenticate(this.claim);
+    this.admission = this.newAdmission();
     this.bucket = this.isInBucket ? (this.bucket ?? (await settings.bucket(view, bucket))) : undefined;
-    const denied = this.needs.find((access) => !this.allows(access));
-    if (denied)
-      throw new S3Error('AccessDenied', `Access Denied: ${this.principal.name} may not ${denied.action} here.`);
+    for (const access of this.needs) {
+      const within = access.bucket === bucket ? this.bucket : await settings.bucket(view, access.bucket);
+      await this.admission.require(access, within);
+    }
     if (this.bucket && (headers.get('x-amz-expected-bucket-owner') ?? this.owner) !== this.owner) {
       throw new S3Error('AccessDenied', "Access Denied: the bucket's owner is not the expected one.");
     }
   }
 
+  private newAdmission(): Admission {
+    const { view, claim, request, services } = this;
+    return new Admission(view.directory.authenticate(claim, request.receivedMs), request, claim, (target) => {
+      const judged = { settingsVersion: view.version, bucketIno: view.buckets.get(target.bucket)?.ino };
+      return callObjects(services.client.session, 'getObject', {}, { ...target, ...judged });
+    });
+  }
+
   private async forget(): Promise<void> {
-    this.view.buckets.delete(this.request.bucket);
+    for (const { bucket } of [this.request, ...this.needs]) this.view.buckets.delete(bucket);
     await this.services.settings.refresh();
   }
 }

@@ -15,6 +15,7 @@ import type { Identity } from '../../proto/generated/objects.js';
 import { listen, stopListening } from '../common/listen.js';
 import { HTTP, requireTls } from '../common/require-tls.js';
 import type { RunningServer } from '../common/role-server.js';
+import { Sessions } from './auth/sessions.js';
 import { Handler } from './handler.js';
 import { Settings } from './settings.js';
 
@@ -58,7 +59,7 @@ export async function startGateway(options: GatewayOptions): Promise<RunningGate
   if (!tls) requireTls(server, options.secret, HTTP);
   const client = await FileClient.open({ ...options, purpose: 'S3 gateway' });
   try {
-    const settings = new Settings(client.session, options.identities ?? []);
+    const settings = new Settings(client.session, options.identities ?? [], new Sessions(options.secret));
     await settings.refresh();
     const domains = [...(options.domains ?? []), 'localhost'].sort((a, b) => b.length - a.length);
     const handler = new Handler(

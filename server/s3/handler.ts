@@ -11,7 +11,7 @@ import { Call, type Answer, type Services } from './call.js';
 import { toS3Error } from './errors.js';
 import { corsHeaders } from './operations/cors.js';
 import { cut, parseRequest } from './request.js';
-import { routeOf } from './routes.js';
+import { LATER, routeOf } from './routes.js';
 import { checkVersionId, refuseUnbuiltHeaders } from './unbuilt.js';
 import { xmlDocument } from './xml.js';
 
@@ -63,11 +63,10 @@ export class Handler {
 }
 
 async function serve(call: Call): Promise<Answer> {
-  const { bucket, key, query, headers } = call.request;
+  const { query, headers } = call.request;
   const { action, serve: operation } = routeOf(call.request);
   if (action) {
-    const prefix = action.startsWith('s3:ListBucket') ? query.get('prefix') : undefined;
-    await call.admit(claimOfRequest(call.request), { action, bucket, key, prefix });
+    await call.admit(claimOfRequest(call.request), action === LATER ? undefined : call.access(action));
     refuseUnbuiltHeaders(headers);
     checkVersionId(query.get('versionId'));
   }
@@ -77,7 +76,7 @@ async function serve(call: Call): Promise<Answer> {
 async function send(response: ServerResponse, answer: Answer, common: OutgoingHttpHeaders): Promise<void> {
   const { status = 200, xml, pieces } = answer;
   const headers = Object.assign(common, answer.headers);
-  if (xml !== undefined) headers['content-type'] = 'application/xml';
+  if (xml !== undefined) headers['content-type'] ??= 'application/xml';
   if (status !== 204 && status !== 304) headers['content-length'] ??= xml?.length ?? 0;
   if (pieces) {
     // The headers wait for the first bytes, so that a read that fails at once can still be answered with an error.

@@ -1,6 +1,8 @@
 // An HTTP request in S3's terms. Keys, parameters and header values are byte strings.
 
 import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { TLSSocket } from 'node:tls';
 import type { Name } from '../../core/names.js';
 import { S3Error } from './errors.js';
 
@@ -22,6 +24,7 @@ export interface S3Request {
   /** With the `x-amz-*` parameters, which is how a presigned URL carries headers. */
   readonly headers: Headers;
   readonly receivedMs: number;
+  readonly socket: Pick<Socket, 'remoteAddress'> | Pick<TLSSocket, 'remoteAddress' | 'encrypted' | 'getProtocol'>;
 }
 
 export function percentDecode(text: string): Name {
@@ -100,6 +103,7 @@ export function parseRequest(incoming: IncomingMessage, domains: readonly string
     sentHeaders,
     headers,
     receivedMs: Date.now(),
+    socket: incoming.socket,
   };
 }
 

@@ -1,10 +1,10 @@
 // Which operation a request is, and the action that it needs. A parameter that a route does not know may name another
 // operation altogether, so it is refused: `PUT /bucket/key?retention` must never replace the object.
 
-import type { Action } from './auth/grants.js';
 import type { Answer, Call } from './call.js';
 import { notImplemented, S3Error } from './errors.js';
 import { getAcl, putAcl } from './operations/acl.js';
+import * as access from './operations/bucket-access.js';
 import * as buckets from './operations/buckets.js';
 import { completeUpload } from './operations/complete.js';
 import { copyObject, uploadPartCopy } from './operations/copy.js';
@@ -14,9 +14,14 @@ import { listObjects, listObjectsV2, listObjectVersions, listUploads } from './o
 import { abortUpload, createUpload, listParts, uploadPart } from './operations/multipart.js';
 import { postObject } from './operations/post-form.js';
 import { getObject, getObjectAttributes } from './operations/read.js';
+import { securityTokenService } from './operations/sts.js';
 import { deleteTagging, getTagging, putTagging } from './operations/tagging.js';
 import { putObject } from './operations/write.js';
+import type { Action } from './policy/actions.js';
 import type { S3Request } from './request.js';
+
+/** In place of an action: the operation itself says what it needs, once it knows. */
+export const LATER = 'later';
 
 export interface Route {
   readonly method: string;
@@ -25,12 +30,12 @@ export interface Route {
   /** The others that it knows. */
   readonly parameters: readonly string[];
   /** Absent for an operation that admits its own request. */
-  readonly action?: Action;
+  readonly action?: Action | typeof LATER;
   readonly serve: (call: Call) => Promise<Answer>;
 }
 
 /** `pattern` reads as in `GET ?uploads prefix delimiter`. */
-function route(pattern: string, action: Action | undefined, serve: Route['serve']): Route {
+function route(pattern: string, action: Route['action'], serve: Route['serve']): Route {
   const [method = '', ...parameters] = pattern.split(' ');
   const selector = parameters[0]?.startsWith('?') ? parameters.shift()?.slice(1) : undefined;
   return { method, selector, parameters, action, serve };
@@ -45,6 +50,7 @@ const PREFLIGHT = route('OPTIONS', undefined, preflight);
 
 const SERVICE_ROUTES = [
   route('GET prefix max-buckets continuation-token bucket-region', 's3:ListAllMyBuckets', buckets.listBuckets),
+  route('POST', undefined, securityTokenService),
 ];
 
 const BUCKET_ROUTES = [
@@ -63,16 +69,25 @@ const BUCKET_ROUTES = [
   route('GET ?versioning', 's3:GetBucketVersioning', buckets.getBucketVersioning),
   route('GET ?acl', 's3:GetBucketAcl', getAcl),
   route('PUT ?acl', 's3:PutBucketAcl', putAcl),
+  route('GET ?policy', 's3:GetBucketPolicy', access.getPolicy),
+  route('PUT ?policy', 's3:PutBucketPolicy', access.putPolicy),
+  route('DELETE ?policy', 's3:DeleteBucketPolicy', access.deletePolicy),
+  route('GET ?policyStatus', 's3:GetBucketPolicyStatus', access.getPolicyStatus),
+  route('GET ?publicAccessBlock', 's3:GetBucketPublicAccessBlock', access.getPublicAccessBlock),
+  route('PUT ?publicAccessBlock', 's3:PutBucketPublicAccessBlock', access.putPublicAccessBlock),
+  route('DELETE ?publicAccessBlock', 's3:PutBucketPublicAccessBlock', access.deletePublicAccessBlock),
+  route('GET ?ownershipControls', 's3:GetBucketOwnershipControls', access.getOwnership),
+  route('PUT ?ownershipControls', 's3:PutBucketOwnershipControls', access.putOwnership),
+  route('DELETE ?ownershipControls', 's3:PutBucketOwnershipControls', access.deleteOwnership),
   route('GET ?cors', 's3:GetBucketCORS', getCors),
   route('PUT ?cors', 's3:PutBucketCORS', putCors),
   route('DELETE ?cors', 's3:PutBucketCORS', deleteCors),
   route('GET ?tagging', 's3:GetBucketTagging', getTagging),
   route('PUT ?tagging', 's3:PutBucketTagging', putTagging),
   route('DELETE ?tagging', 's3:PutBucketTagging', deleteTagging),
-  // It checks each key by itself.
-  route('POST ?delete', 's3:GetBucketLocation', deleteObjects),
+  route('POST ?delete', LATER, deleteObjects),
   route(`GET ${LISTING} max-keys marker`, 's3:ListBucket', listObjects),
-  route('HEAD', 's3:GetBucketLocation', buckets.headBucket),
+  route('HEAD', LATER, buckets.headBucket),
   route('PUT', 's3:CreateBucket', buckets.createBucket),
   route('DELETE', 's3:DeleteBucket', buckets.deleteBucket),
   route('POST', undefined, postObject),
@@ -88,7 +103,7 @@ const OBJECT_ROUTES = [
   route('GET ?acl versionId', 's3:GetObjectAcl', getAcl),
   route('PUT ?acl versionId', 's3:PutObjectAcl', putAcl),
   route('GET ?tagging versionId', 's3:GetObjectTagging', getTagging),
-  route('PUT ?tagging versionId', 's3:PutObjectTagging', putTagging),
+  route('PUT ?tagging versionId', LATER, putTagging),
   route('DELETE ?tagging versionId', 's3:DeleteObjectTagging', deleteTagging),
   route('GET', 's3:GetObject', getObject),
   route('HEAD', 's3:GetObject', getObject),
@@ -96,13 +111,15 @@ const OBJECT_ROUTES = [
   route('DELETE versionId', 's3:DeleteObject', deleteObject),
 ];
 
+export const ROUTES = { service: SERVICE_ROUTES, bucket: BUCKET_ROUTES, object: OBJECT_ROUTES };
+
 const SIGNING_PARAMETERS = /^(x-id|x-amz-.*|AWSAccessKeyId|Signature|Expires|content-type|content-md5)$/i;
 /** Web pages add parameters of their own to an object's URL, so a read refuses only these. */
 const UNBUILT_READS = ['retention', 'legal-hold', 'torrent', 'annotation'];
 
 export function routeOf({ method, bucket, key, query }: S3Request): Route {
   if (method === 'OPTIONS' && bucket !== '') return PREFLIGHT;
-  const routes = bucket === '' ? SERVICE_ROUTES : key === '' ? BUCKET_ROUTES : OBJECT_ROUTES;
+  const routes = ROUTES[bucket === '' ? 'service' : key === '' ? 'bucket' : 'object'];
   const found = routes.find((one) => one.method === method && (!one.selector || query.has(one.selector)));
   for (const name of query.keys()) {
     const isKnown =

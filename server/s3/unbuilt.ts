@@ -10,9 +10,6 @@ const UNBUILT_HEADERS: readonly (readonly [string, readonly string[], string])[]
   ['x-amz-copy-source-server-side-encryption', [], 'server-side encryption'],
   ['x-amz-object-lock-', [], 'object lock'],
   ['x-amz-bucket-object-lock-enabled', ['false'], 'object lock'],
-  ['x-amz-acl', ['', 'private', 'bucket-owner-full-control', 'bucket-owner-read'], 'ACLs other than private'],
-  ['x-amz-grant-', [], 'ACLs other than private'],
-  ['x-amz-object-ownership', ['bucketownerenforced'], 'object ownership other than BucketOwnerEnforced'],
   ['x-amz-write-offset-bytes', [], 'appending'],
   ['x-amz-rename-source', [], 'renaming'],
 ];

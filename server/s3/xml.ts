@@ -39,10 +39,10 @@ function element(name: string, value: Fields[string]): Name {
   return `<${name}${attributes}>${content}</${name}>`;
 }
 
-export function xmlDocument(root: string, content: Fields | Name): Name {
+export function xmlDocument(root: string, content: Fields | Name, namespace = NAMESPACE): Name {
   const prolog = '<?xml version="1.0" encoding="UTF-8"?>\n';
   // S3's errors have no namespace, and some clients rely on that.
-  return prolog + element(root, content).replace('>', root === 'Error' ? '>' : ` xmlns="${NAMESPACE}">`);
+  return prolog + element(root, content).replace('>', root === 'Error' ? '>' : ` xmlns="${namespace}">`);
 }
 
 export function malformed(cause: string): S3Error {

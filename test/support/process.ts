@@ -3,6 +3,7 @@
 
 import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SOAK } from './scale.js';
 
@@ -74,6 +75,11 @@ export class Process {
   /** Sends a line to its standard input. */
   send(line = '') {
     this.child.stdin.write(`${line}\n`);
+  }
+
+  /** Each line of its standard output from now on, without the delay of polling. */
+  lines() {
+    return createInterface(this.child.stdout)[Symbol.asyncIterator]();
   }
 
   /** Waits for `pattern` to show in its output. */

@@ -36,9 +36,12 @@ export function identity(name: string, fields: Partial<Identity> = {}) {
   return Identity.create({ name, credentials: name === 'anonymous' ? [] : [{ accessKey, secretKey }], ...fields });
 }
 
+/** The SDK takes an empty body for a stream of unknown length, and says so on the console unless it has a logger. */
+const logger = { debug() {}, info() {}, warn() {}, error() {} };
+
 /** With the SDK's default settings, but for retries, which would hide a failure. */
 export function sdk(endpoint: string, credentials = ADMIN, config: S3ClientConfig = {}) {
-  return new S3({ endpoint, region: REGION, credentials: { ...credentials }, maxAttempts: 1, ...config });
+  return new S3({ endpoint, region: REGION, credentials: { ...credentials }, maxAttempts: 1, logger, ...config });
 }
 
 /** Requires that an SDK call fails with this code of S3's. An answer to HEAD has none, so give its status. */

@@ -32,7 +32,7 @@ export async function listBuckets(namespace: Namespace, scan: Scan): Promise<Buc
   for (const [, { name, ino, type }] of rows) {
     if (type !== S_IFDIR || !isBucketName(nameOf(name))) continue;
     const { settings, ...bucket } = await describeBucket(namespace, await namespace.existing(ino));
-    buckets.push({ ...bucket, xattrs: [], settings: settings && { ...settings, cors: [] } });
+    buckets.push({ ...bucket, xattrs: [], settings: settings && { ...settings, cors: [], policy: '' } });
   }
   return { buckets, next: rows.length < MAX_PAGE ? undefined : bytesOf(`${rows.at(-1)?.[0]}\0`) };
 }
@@ -43,8 +43,9 @@ export async function createBucket(namespace: Namespace, name: string, settings:
   if (entry) {
     const inode = await namespace.existing(entry.ino);
     if (!isDirectory(inode)) throw new Refusal('BucketAlreadyExists', `A top-level file is named "${name}".`);
-    if (['', settings.owner].includes((await settingsOf(namespace, inode)).owner)) return;
-    throw new Refusal('BucketAlreadyExists', 'Another user has made a bucket of that name.');
+    const { owner, acl } = await settingsOf(namespace, inode);
+    if (owner === settings.owner && !acl && !settings.acl) return;
+    throw new Refusal('BucketAlreadyExists', 'A bucket of that name exists, with another owner or ACL.');
   }
   const { ino } = await makeDirectories(namespace, await namespace.existing(ROOT_INO), [bytesOf(name)]);
   namespace.transaction.put(BUCKETS, numberKey(ino), { ...settings, createdMs: Date.now() });
@@ -53,6 +54,10 @@ export async function createBucket(namespace: Namespace, name: string, settings:
 export async function updateBucket(namespace: Namespace, bucket: Inode, { setting }: UpdateBucket): Promise<void> {
   const settings = { ...(await settingsOf(namespace, bucket)) };
   if (setting?.$case === 'cors') settings.cors = setting.value.rules;
+  if (setting?.$case === 'policy') settings.policy = setting.value;
+  if (setting?.$case === 'acl') settings.acl = setting.value.acl;
+  if (setting?.$case === 'publicAccessBlock') settings.publicAccessBlock = setting.value.block;
+  if (setting?.$case === 'ownership') settings.ownership = setting.value;
   namespace.transaction.put(BUCKETS, numberKey(bucket.ino), settings);
   await noteSettingsChange(namespace);
 }

@@ -7,6 +7,7 @@ import { nameOf } from '../../../core/names.js';
 import { isDirectory } from '../../../core/namespace/inodes.js';
 import { xattrOf } from '../../../core/namespace/xattrs.js';
 import {
+  ACL_XATTR,
   etagOf,
   matchesEtag,
   modifiedMsOf,
@@ -95,7 +96,7 @@ export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer
 
 async function describe(namespace: Namespace, inode: Inode, info: ObjectInfo, xattrs: Xattr[]): Promise<Inode> {
   const { ino, dataVersion } = inode;
-  await replaceXattrs(namespace, inode, OBJECT_XATTR_PREFIX, xattrs);
+  for (const prefix of [ACL_XATTR, OBJECT_XATTR_PREFIX]) await replaceXattrs(namespace, inode, prefix, xattrs);
   const object = { ...info, dataVersion, modifiedMs: isDirectory(inode) ? Date.now() : 0 };
   await applyNow(namespace, { $case: 'setAttributes', value: SetAttributes.create({ ino, object, mtimeNs: nowNs() }) });
   return namespace.existing(ino);
@@ -132,7 +133,7 @@ export async function deleteObjects(namespace: Namespace, bucket: Inode, objects
 
 async function deleteObject(namespace: Namespace, bucket: Inode, path: KeyPath, inode: Inode): Promise<void> {
   if (path.isFolder) {
-    await replaceXattrs(namespace, inode, OBJECT_XATTR_PREFIX, []);
+    for (const prefix of [ACL_XATTR, OBJECT_XATTR_PREFIX]) await replaceXattrs(namespace, inode, prefix, []);
     await markImplied(namespace, inode.ino);
     return pruneFolders(namespace, bucket, inode.ino);
   }

@@ -1,13 +1,13 @@
 // What the filer does for each request of an S3 gateway.
 
 import { FsError, Refusal } from '../../../core/errors.js';
-import { STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
+import { ACL_XATTR, STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
 import type { ObjectReply, ObjectRequest } from '../../../proto/generated/objects.js';
 import type { Answer, Exchange } from '../exchange.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { createBucket, deleteBucket, describeBucket, findBucket, listBuckets, updateBucket } from './buckets.js';
-import { existingObject, storableKey } from './keys.js';
+import { existingObject, findObject, storableKey } from './keys.js';
 import { listObjects } from './listing.js';
 import { deleteObjects, putObject, replaceXattrs, survey } from './objects.js';
 import { editIdentity, getIdentities, settingsVersion } from './settings.js';
@@ -63,6 +63,9 @@ async function run(namespace: Namespace, request: ObjectRequest): Promise<Result
 async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectRequest): Promise<Result> {
   const { operation, key, uploadId } = request;
   const upload = { bucket, key, uploadId };
+  if (request.judgedIno !== undefined && request.judgedIno !== ((await findObject(namespace, bucket, key))?.ino ?? 0)) {
+    throw new Refusal(STALE, 'the object was replaced');
+  }
   switch (operation?.$case) {
     case 'getBucket':
       return { $case: 'bucket', value: await describeBucket(namespace, bucket) };
@@ -87,6 +90,8 @@ async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectR
       const tagged = key.length > 0 ? await existingObject(namespace, bucket, key) : bucket;
       return replaceXattrs(namespace, tagged, TAG_XATTR_PREFIX, operation.value.xattrs);
     }
+    case 'setAcl':
+      return replaceXattrs(namespace, await existingObject(namespace, bucket, key), ACL_XATTR, operation.value.xattrs);
 
     case 'createUpload':
       return { $case: 'uploadId', value: await createUpload(namespace, bucket, key, operation.value) };

@@ -35,7 +35,7 @@ export async function editIdentity(namespace: Namespace, { name, identity }: Edi
   const rival = others.find(({ credentials }) => credentials.some(({ accessKey }) => accessKeys.has(accessKey)));
   if (rival) throw new Refusal('EntityAlreadyExists', `that access key belongs to the user ${rival.name}`);
   if (identity && others.length >= MAX_IDENTITIES) {
-    throw new Refusal('LimitExceeded', `a cluster has at most ${MAX_IDENTITIES} users`);
+    throw new Refusal('LimitExceeded', `a cluster has at most ${MAX_IDENTITIES} users, groups and roles`);
   }
   if (identity) namespace.transaction.put(IDENTITIES, name, identity);
   else namespace.transaction.delete(IDENTITIES, name);

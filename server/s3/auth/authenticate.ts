@@ -2,40 +2,51 @@
 
 import { S3Error } from '../errors.js';
 import type { Headers, S3Request } from '../request.js';
-import type { Claim } from './claim.js';
+import type { Claim, Signature } from './claim.js';
 import { v2FormClaim, v2HeaderClaim, v2QueryClaim } from './signature-v2.js';
 import { V4_ALGORITHM, v4FormClaim, v4HeaderClaim, v4QueryClaim } from './signature-v4.js';
 
-function refuseSessionToken(headers: Headers): void {
-  if (headers.get('x-amz-security-token')) {
-    throw new S3Error('InvalidToken', 'sfs issues no session tokens: unset AWS_SESSION_TOKEN.');
-  }
+function claimOf(signature: Signature, algorithm: Claim['algorithm'], place: Claim['place'], headers: Headers): Claim {
+  return Object.assign(signature, { algorithm, place, sessionToken: headers.get('x-amz-security-token') });
 }
 
 export function claimOfRequest(request: S3Request): Claim | undefined {
-  const { query, sentHeaders } = request;
-  refuseSessionToken(request.headers);
+  const { query, headers, sentHeaders } = request;
   const authorization = sentHeaders.get('authorization');
   const isV4Url = query.has('X-Amz-Algorithm') || query.has('X-Amz-Signature');
   const isV2Url = query.has('AWSAccessKeyId') || query.has('Signature');
   if (Number(Boolean(authorization)) + Number(isV4Url) + Number(isV2Url) > 1) {
     throw new S3Error('InvalidArgument', 'Sign a request in its Authorization header or in its URL, not in both.');
   }
-  if (isV4Url) return v4QueryClaim(request);
-  if (isV2Url) return v2QueryClaim(request);
+  if (isV4Url) return claimOf(v4QueryClaim(request), V4_ALGORITHM, 'REST-QUERY-STRING', headers);
+  if (isV2Url) return claimOf(v2QueryClaim(request), 'AWS', 'REST-QUERY-STRING', headers);
   if (!authorization) return undefined;
-  if (authorization.startsWith(`${V4_ALGORITHM} `)) return v4HeaderClaim(request, authorization);
-  if (authorization.startsWith('AWS ')) return v2HeaderClaim(request, authorization);
+  if (authorization.startsWith(`${V4_ALGORITHM} `)) {
+    return claimOf(v4HeaderClaim(request, authorization), V4_ALGORITHM, 'REST-HEADER', headers);
+  }
+  if (authorization.startsWith('AWS ')) {
+    return claimOf(v2HeaderClaim(request, authorization), 'AWS', 'REST-HEADER', headers);
+  }
   throw new S3Error('InvalidArgument', `Unsupported Authorization type: sign with ${V4_ALGORITHM}.`);
 }
 
+export function claimOfStsRequest(request: S3Request, bodyHash: string): Claim {
+  const authorization = request.sentHeaders.get('authorization') ?? '';
+  if (!authorization.startsWith(`${V4_ALGORITHM} `)) {
+    throw new S3Error('AccessDenied', `A request to STS must be signed with ${V4_ALGORITHM}, in its headers.`);
+  }
+  return claimOf(v4HeaderClaim(request, authorization, bodyHash), V4_ALGORITHM, 'REST-HEADER', request.headers);
+}
+
 export function claimOfForm(fields: Headers): Claim | undefined {
-  refuseSessionToken(fields);
   function field(name: string): string {
     const value = fields.get(name);
     if (value === undefined) throw new S3Error('InvalidArgument', `A signed form needs the field ${name}.`);
     return value;
   }
-  if (fields.has('x-amz-credential') || fields.has('x-amz-signature')) return v4FormClaim(field, fields);
-  return fields.has('awsaccesskeyid') || fields.has('signature') ? v2FormClaim(field) : undefined;
+  if (fields.has('x-amz-credential') || fields.has('x-amz-signature')) {
+    return claimOf(v4FormClaim(field, fields), V4_ALGORITHM, 'POST', fields);
+  }
+  const isV2 = fields.has('awsaccesskeyid') || fields.has('signature');
+  return isV2 ? claimOf(v2FormClaim(field), 'AWS', 'POST', fields) : undefined;
 }

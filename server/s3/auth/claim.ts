@@ -5,11 +5,18 @@ import { S3Error } from '../errors.js';
 
 const MAX_SKEW_MS = 15 * 60_000;
 
-export interface Claim {
+export interface Signature {
   readonly accessKey: string;
   isSignedWith(secretKey: string): boolean;
   /** Offered by a claim that a signed `aws-chunked` body may follow. */
   chunkVerifier?(secretKey: string): ChunkVerifier;
+}
+
+export interface Claim extends Signature {
+  /** These two as policies spell them. */
+  readonly algorithm: 'AWS' | 'AWS4-HMAC-SHA256';
+  readonly place: 'REST-HEADER' | 'REST-QUERY-STRING' | 'POST';
+  readonly sessionToken?: string;
 }
 
 /** Each signature covers the one before it, so call these in the body's order. They take SHA-256 digests in hex. */

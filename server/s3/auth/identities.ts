@@ -1,14 +1,24 @@
-// What makes an identity well formed, and the file that lists some in SeaweedFS's form. No message quotes a secret.
+// What makes a user, a group or a role well formed, and the file that lists some in SeaweedFS's form. No message quotes
+// a secret.
 
 import { z } from 'zod';
 import { OperatorError } from '../../../core/errors.js';
-import type { Identity } from '../../../proto/generated/objects.js';
-import { GRANT_HELP, parseGrant } from './grants.js';
+import { Identity, IdentityKind } from '../../../proto/generated/objects.js';
+import { compilePolicy, type PolicyUse } from '../policy/document.js';
+import { compileGrant, GRANT_HELP } from '../policy/grants.js';
+import { parseStrictJson } from '../policy/json.js';
+import { PolicyError } from '../policy/statement.js';
 
-/** The identity of requests that are not signed. */
-export const ANONYMOUS = 'anonymous';
-const MAX_CREDENTIALS = 16;
-const MAX_ACTIONS = 256;
+const LIMITS = { credentials: 16, actions: 256, policies: 20, groups: 32 };
+
+const name = z
+  .string()
+  .trim()
+  .regex(/^[^\p{C}\uFFFD/*?]{1,128}$/u, 'a name has 1 to 128 printable characters, and none of /*?');
+const account = z
+  .string()
+  .trim()
+  .regex(/^[\w.@$-]{0,64}$/, 'an account has up to 64 letters, digits or _.@$-');
 
 const credential = z.strictObject({
   accessKey: z
@@ -26,21 +36,40 @@ const action = z
   .string()
   .trim()
   .max(1300)
-  .refine(parseGrant, { error: ({ input }) => `${JSON.stringify(input)} is not an action: give ${GRANT_HELP}` });
+  .refine(compileGrant, { error: ({ input }) => `${JSON.stringify(input)} is not an action: give ${GRANT_HELP}` });
 
-const identity = z.strictObject({
-  name: z
-    .string()
-    .trim()
-    .regex(/^[^\p{C}\uFFFD]{1,128}$/u, 'a name has 1 to 128 printable characters'),
-  credentials: z.array(credential).max(MAX_CREDENTIALS).nullish(),
-  actions: z.array(action).max(MAX_ACTIONS).nullish(),
-  disabled: z.boolean().nullish(),
-  // SeaweedFS names the owners of ACLs by these. They grant nothing.
-  account: z.unknown().optional(),
+function list<T extends z.ZodType>(item: T, max = Infinity): z.ZodType<z.output<T>[]> {
+  return z.preprocess((value) => value ?? [], z.array(item).max(max)).default([]);
+}
+
+/** As JSON, or as a string that holds it. */
+function policy(kind: PolicyUse['kind']): z.ZodType<string> {
+  return z.unknown().transform((value, context) => {
+    const text = typeof value === 'string' ? value : (JSON.stringify(value) ?? '');
+    try {
+      compilePolicy(text, { kind });
+    } catch (error) {
+      if (!(error instanceof PolicyError)) throw error;
+      context.addIssue(error.message);
+    }
+    return text;
+  });
+}
+
+const [actions, credentials] = [list(action, LIMITS.actions), list(credential, LIMITS.credentials)];
+const policies = list(policy('identity'), LIMITS.policies);
+const stored = z.object({ name, account, credentials, actions, policies, groups: list(name, LIMITS.groups) });
+
+const rights = { name, actions, policyNames: list(name, LIMITS.policies), disabled: z.boolean().nullish() };
+// Of an account, only the id counts.
+const inAccount = { account: z.object({ id: account }).nullish() };
+const file = z.strictObject({
+  identities: z.array(z.strictObject({ ...rights, ...inAccount, credentials })),
+  groups: list(z.strictObject({ ...rights, members: list(name) })),
+  roles: list(z.strictObject({ ...rights, ...inAccount, trustPolicy: policy('trust') })),
+  policies: list(z.strictObject({ name, content: policy('identity') })),
+  accounts: z.unknown().optional(),
 });
-
-const file = z.strictObject({ identities: z.array(identity), accounts: z.unknown().optional() });
 
 function checked<T>(schema: z.ZodType<T>, value: unknown, source: string): T {
   const { data, error } = schema.safeParse(value);
@@ -50,31 +79,52 @@ function checked<T>(schema: z.ZodType<T>, value: unknown, source: string): T {
   throw new OperatorError(`${source} is wrong${place}: ${first?.message}`);
 }
 
-function identityOf({ name, credentials, actions, disabled }: z.infer<typeof identity>): Identity {
-  const active = (credentials ?? []).filter(({ status }) => status !== 'Inactive');
-  return {
-    name,
-    credentials: disabled ? [] : active.map(({ accessKey, secretKey }) => ({ accessKey, secretKey })),
-    actions: disabled ? [] : (actions ?? []),
-  };
+/** `source` says where it came from, for the message. */
+export function checkIdentity(given: Partial<Identity>, source: string): Identity {
+  const identity = Identity.create(given);
+  return Identity.create({ ...identity, ...checked(stored, identity, source) });
 }
 
-/** `source` says where it came from, for the message. */
-export function checkIdentity(value: Identity, source: string): Identity {
-  return identityOf(checked(identity, value, source));
+export function checkPolicy(text: string, kind: PolicyUse['kind'], source: string): string {
+  return checked(policy(kind), text, source);
+}
+
+function jsonOf(text: string, source: string): unknown {
+  try {
+    return parseStrictJson(text);
+  } catch (error) {
+    throw error instanceof PolicyError ? new OperatorError(`${source} is wrong: ${error.message}`) : error;
+  }
 }
 
 export function parseIdentities(text: string, source: string): Identity[] {
-  let json: unknown;
-  try {
-    json = JSON.parse(text);
-  } catch (error) {
-    // The parser's own message may quote the text.
-    const position = /position (\d+)/.exec(String(error))?.[1];
-    const place = position ? ` on line ${text.slice(0, Number(position)).split('\n').length}` : '';
-    throw new OperatorError(`${source} is not JSON${place}; it should read {"identities": [...]}`);
+  const { identities: users, groups, roles, policies } = checked(file, jsonOf(text, source), source);
+  function named<T extends { name: string }>(among: readonly T[], wanted: string, what: string): T {
+    const [found, another] = among.filter((one) => one.name === wanted);
+    if (!found || another) throw new OperatorError(`${source} must define the ${what} ${wanted} once`);
+    return found;
   }
-  const identities = checked(file, json, source).identities.map(identityOf);
+  function identityOf(one: z.infer<z.ZodObject<typeof rights>>, fields: Partial<Identity>): Identity {
+    const { name, actions, policyNames, disabled } = one;
+    const texts = policyNames.map((wanted) => named(policies, wanted, 'policy').content);
+    return Identity.create(disabled ? { name, kind: fields.kind } : { name, actions, policies: texts, ...fields });
+  }
+  for (const member of groups.flatMap(({ members }) => members)) named(users, member, 'user');
+  const identities = [
+    ...groups.map((group) => identityOf(group, { kind: IdentityKind.GROUP })),
+    ...users.map((user) =>
+      identityOf(user, {
+        account: user.account?.id,
+        credentials: user.credentials.filter(({ status }) => status !== 'Inactive'),
+        groups: groups.filter(({ members }) => members.includes(user.name)).map((group) => group.name),
+      }),
+    ),
+    ...roles
+      .filter(({ disabled }) => !disabled)
+      .map((role) =>
+        identityOf(role, { kind: IdentityKind.ROLE, account: role.account?.id, trustPolicy: role.trustPolicy }),
+      ),
+  ];
   checkDistinct(identities, source);
   return identities;
 }

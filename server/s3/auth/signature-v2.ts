@@ -3,7 +3,7 @@
 import { createHmac } from 'node:crypto';
 import { S3Error } from '../errors.js';
 import { integerIn, type S3Request } from '../request.js';
-import { checkPeriod, checkTime, isSameSignature, type Claim } from './claim.js';
+import { checkPeriod, checkTime, isSameSignature, type Signature } from './claim.js';
 
 const SIGNED_PARAMETERS = new Set(
   `accelerate acl analytics cors delete inventory lifecycle location logging metrics notification object-lock
@@ -12,7 +12,7 @@ const SIGNED_PARAMETERS = new Set(
   select-type tagging torrent uploadId uploads versionId versioning versions website`.split(/\s+/),
 );
 
-function claimOf(accessKey: string, signature: string, spellings: string[]): Claim {
+function claimOf(accessKey: string, signature: string, spellings: string[]): Signature {
   const sign = (secretKey: string, text: string): string =>
     createHmac('sha1', secretKey).update(text, 'latin1').digest('base64');
   return {
@@ -39,7 +39,7 @@ function stringsToSign(request: S3Request, time: string): string[] {
   return paths.map((resource) => [method, ...content, time, ...amz, resource + suffix].join('\n'));
 }
 
-export function v2HeaderClaim(request: S3Request, authorization: string): Claim {
+export function v2HeaderClaim(request: S3Request, authorization: string): Signature {
   const [, accessKey, signature] = /^AWS (\S+):([^\s:]+)$/.exec(authorization) ?? [];
   if (!accessKey || !signature) throw new S3Error('InvalidArgument', 'The Authorization header must read AWS KEY:SIG.');
   const [amzDate, date = ''] = [request.headers.get('x-amz-date'), request.headers.get('date')];
@@ -52,7 +52,7 @@ export function v2HeaderClaim(request: S3Request, authorization: string): Claim 
   );
 }
 
-export function v2QueryClaim(request: S3Request): Claim {
+export function v2QueryClaim(request: S3Request): Signature {
   const { query } = request;
   const [accessKey, signature, expires] = [
     query.get('AWSAccessKeyId'),
@@ -66,6 +66,6 @@ export function v2QueryClaim(request: S3Request): Claim {
   return claimOf(accessKey, signature, stringsToSign(request, String(expires)));
 }
 
-export function v2FormClaim(field: (name: string) => string): Claim {
+export function v2FormClaim(field: (name: string) => string): Signature {
   return claimOf(field('awsaccesskeyid'), field('signature'), [field('policy')]);
 }

@@ -5,7 +5,14 @@ import { LRUCache } from 'lru-cache';
 import { bytesOf } from '../../../core/names.js';
 import { S3Error, type S3ErrorCode } from '../errors.js';
 import { cut, percentDecode, percentEncode, percentEncodePath, type Headers, type S3Request } from '../request.js';
-import { checkPeriod, checkTime, isSameSignature, signatureMismatch, type ChunkVerifier, type Claim } from './claim.js';
+import {
+  checkPeriod,
+  checkTime,
+  isSameSignature,
+  signatureMismatch,
+  type ChunkVerifier,
+  type Signature,
+} from './claim.js';
 
 export const V4_ALGORITHM = 'AWS4-HMAC-SHA256';
 const EMPTY_SHA256 = hash('sha256', '');
@@ -31,15 +38,15 @@ function sign(secretKey: string, scope: string, text: string): string {
   return createHmac('sha256', key).update(text).digest('hex');
 }
 
-function msOf(time: string): number {
+export function msOfAmzDate(time: string): number {
   const parts = /^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/.exec(time);
   return parts ? Date.parse(`${parts[1]}-${parts[2]}-${parts[3]}T${parts[4]}:${parts[5]}:${parts[6]}Z`) : NaN;
 }
 
-function signedBy(credential: string, time: string, signature: string, malformed: S3ErrorCode): Signed {
-  const [, accessKey, scope] = /^(.+)\/(\d{8}\/[^/]{0,64}\/s3\/aws4_request)$/.exec(credential) ?? [];
-  if (accessKey === undefined || scope === undefined) {
-    throw new S3Error(malformed, 'The credential must read KEY/YYYYMMDD/REGION/s3/aws4_request.');
+function signedBy(credential: string, time: string, signature: string, malformed: S3ErrorCode, service = 's3'): Signed {
+  const [, accessKey, scope, named] = /^(.+)\/(\d{8}\/[^/]{0,64}\/(\w+)\/aws4_request)$/.exec(credential) ?? [];
+  if (accessKey === undefined || scope === undefined || named !== service) {
+    throw new S3Error(malformed, `The credential must read KEY/YYYYMMDD/REGION/${service}/aws4_request.`);
   }
   if (scope.slice(0, 8) !== time.slice(0, 8))
     throw new S3Error(malformed, "The credential's date is not the request's.");
@@ -66,7 +73,7 @@ function canonicalQuery({ parameters }: S3Request): string {
     .join('&');
 }
 
-function requestClaim(request: S3Request, signed: Signed, signedHeaders: string, payloadHash: string): Claim {
+function requestClaim(request: S3Request, signed: Signed, signedHeaders: string, payloadHash: string): Signature {
   const { accessKey, scope, time, signature } = signed;
   const rest = `${canonicalQuery(request)}\n${canonicalHeaders(request, signedHeaders)}\n${signedHeaders}\n${payloadHash}`;
   const isSignedAs = (path: string, secretKey: string): boolean => {
@@ -95,7 +102,8 @@ function chunkVerifier(secretKey: string, { scope, time, signature: seed }: Sign
   };
 }
 
-export function v4HeaderClaim(request: S3Request, authorization: string): Claim {
+/** A request to STS does not state its body's hash, so `stsBodyHash` gives it. */
+export function v4HeaderClaim(request: S3Request, authorization: string, stsBodyHash?: string): Signature {
   const { sentHeaders } = request;
   const fields = new Map(
     authorization
@@ -108,19 +116,19 @@ export function v4HeaderClaim(request: S3Request, authorization: string): Claim 
     throw new S3Error('AuthorizationHeaderMalformed', 'The header needs a Credential, SignedHeaders and a Signature.');
   }
   const given = sentHeaders.get('x-amz-date') ?? sentHeaders.get('date') ?? '';
-  const signedMs = msOf(given) || Date.parse(given);
+  const signedMs = msOfAmzDate(given) || Date.parse(given);
   checkTime(signedMs, request.receivedMs);
   const time = /^\d{8}T/.test(given) ? given : new Date(signedMs).toISOString().replace(/[-:]|\.\d+/g, '');
-  const payloadHash = sentHeaders.get('x-amz-content-sha256');
+  const payloadHash = stsBodyHash ?? sentHeaders.get('x-amz-content-sha256');
   const hasBody = sentHeaders.has('transfer-encoding') || Number(sentHeaders.get('content-length')) > 0;
   if (payloadHash === undefined && hasBody) {
     throw new S3Error('InvalidRequest', 'Missing required header for this request: x-amz-content-sha256');
   }
-  const signed = signedBy(credential, time, signature, 'AuthorizationHeaderMalformed');
+  const signed = signedBy(credential, time, signature, 'AuthorizationHeaderMalformed', stsBodyHash && 'sts');
   return requestClaim(request, signed, signedHeaders, payloadHash ?? EMPTY_SHA256);
 }
 
-export function v4QueryClaim(request: S3Request): Claim {
+export function v4QueryClaim(request: S3Request): Signature {
   const malformed = 'AuthorizationQueryParametersError';
   const parameter = (name: string): string => {
     const value = request.query.get(`X-Amz-${name}`);
@@ -128,7 +136,7 @@ export function v4QueryClaim(request: S3Request): Claim {
     return value;
   };
   if (parameter('Algorithm') !== V4_ALGORITHM) throw new S3Error(malformed, `X-Amz-Algorithm must be ${V4_ALGORITHM}.`);
-  const [signedMs, seconds] = [msOf(parameter('Date')), Number(parameter('Expires'))];
+  const [signedMs, seconds] = [msOfAmzDate(parameter('Date')), Number(parameter('Expires'))];
   if (Number.isNaN(signedMs + seconds)) throw new S3Error(malformed, 'X-Amz-Date or X-Amz-Expires is malformed.');
   if (seconds > MAX_EXPIRY_SECONDS) {
     throw new S3Error('AccessDenied', `X-Amz-Expires must be at most a week, which is ${MAX_EXPIRY_SECONDS} seconds.`);
@@ -139,7 +147,7 @@ export function v4QueryClaim(request: S3Request): Claim {
   return requestClaim(request, signed, parameter('SignedHeaders'), payloadHash);
 }
 
-export function v4FormClaim(field: (name: string) => string, fields: Headers): Claim {
+export function v4FormClaim(field: (name: string) => string, fields: Headers): Signature {
   if (fields.get('x-amz-algorithm') !== V4_ALGORITHM) {
     throw new S3Error('InvalidArgument', `The field x-amz-algorithm must be ${V4_ALGORITHM}.`);
   }

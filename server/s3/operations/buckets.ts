@@ -1,10 +1,16 @@
-import { bytesOf, nameFromText } from '../../../core/names.js';
+import { bytesOf } from '../../../core/names.js';
 import { BucketSettings, Scan, type Bucket } from '../../../proto/generated/objects.js';
 import { optionalDocument } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
+import { isPrivateTo } from '../policy/acl.js';
+import { CLUSTER_ACCOUNT } from '../policy/statement.js';
 import { integerIn } from '../request.js';
-import { xmlDocument, type Fields } from '../xml.js';
+import { xmlDocument } from '../xml.js';
+import { aclOfHeaders, checkAcl, userFields } from './acl.js';
+import { checkOwnership } from './bucket-access.js';
+
+export { userFields };
 
 const DEFAULT_REGION = 'us-east-1';
 const MAX_LISTED_BUCKETS = 10_000;
@@ -13,15 +19,11 @@ export function isoTime(ms: number): string {
   return new Date(ms).toISOString();
 }
 
-export function userFields(name: string): Fields {
-  return { ID: nameFromText(name), DisplayName: nameFromText(name) };
-}
-
 function regionOf({ settings }: Bucket): string {
   return settings?.region || DEFAULT_REGION;
 }
 
-/** Only those in which the caller may do something. */
+/** Only those of the caller's account, and of them those in which its actions let it do something. */
 export async function listBuckets(call: Call): Promise<Answer> {
   const { query } = call.request;
   const limit = integerIn(query, 'max-buckets') ?? Infinity;
@@ -29,7 +31,7 @@ export async function listBuckets(call: Call): Promise<Answer> {
     throw new S3Error('InvalidArgument', `max-buckets must be from 1 to ${MAX_LISTED_BUCKETS}.`);
   }
   const isShown = (bucket: Bucket): boolean =>
-    call.allows({ action: 's3:GetBucketLocation', bucket: bucket.name, key: '' }) &&
+    call.admission.allows({ action: 's3:ListAllMyBuckets', bucket: bucket.name, key: '' }, bucket) &&
     (query.get('bucket-region') ?? regionOf(bucket)) === regionOf(bucket);
   const found: Bucket[] = [];
   let from: Buffer | undefined = Buffer.from(query.get('continuation-token') ?? '', 'base64url');
@@ -41,7 +43,7 @@ export async function listBuckets(call: Call): Promise<Answer> {
   }
   const [next] = found.splice(limit);
   const xml = xmlDocument('ListAllMyBucketsResult', {
-    Owner: userFields(call.principal.name),
+    Owner: userFields(call.principal.account),
     Buckets: {
       Bucket: found
         .sort((a, b) => (a.name < b.name ? -1 : 1))
@@ -66,12 +68,25 @@ export async function createBucket(call: Call): Promise<Answer> {
   const document = await optionalDocument(call, 'CreateBucketConfiguration');
   const region = document?.only('LocationConstraint').optional('LocationConstraint')?.text.trim() ?? '';
   if (!/^[\w:-]{0,64}$/.test(region)) throw new S3Error('InvalidLocationConstraint', "That is no region's name.");
-  await call.filer('createBucket', BucketSettings.create({ owner: call.principal.name, region }));
+  // The grantees of an ACL must be looked for among the latest identities.
+  await call.services.settings.refresh();
+  await call.require([]);
+  const { account } = call.principal;
+  const asked = aclOfHeaders(call, account, account);
+  const acl = asked && !isPrivateTo(account, asked) ? asked : undefined;
+  const ownership = call.request.headers.get('x-amz-object-ownership');
+  if (acl) checkAcl(acl, undefined);
+  if (ownership) checkOwnership(ownership, acl !== undefined);
+  const owner = account === CLUSTER_ACCOUNT ? '' : account;
+  await call.filer('createBucket', BucketSettings.create({ owner, region, acl, ownership }));
   return { headers: { location: `/${bucket}` } };
 }
 
+/** AWS asks for s3:ListBucket. Tools check a bucket before they write to it, so knowing its location does as well. */
 export async function headBucket(call: Call): Promise<Answer> {
-  return { headers: { 'x-amz-bucket-region': regionOf(await call.filer('getBucket', {})) } };
+  const bucket = await call.filer('getBucket', {});
+  if (!call.allows(call.access('s3:GetBucketLocation'))) await call.require([call.access('s3:ListBucket')]);
+  return { headers: { 'x-amz-bucket-region': regionOf(bucket) } };
 }
 
 export async function deleteBucket(call: Call): Promise<Answer> {

@@ -14,6 +14,7 @@ import { metadataOf, metadataXattrs, tagsOf, tagXattr, tagXattrsOfHeaders } from
 import { cut, parseQuery, percentDecode, type Headers } from '../request.js';
 import { checkVersionId } from '../unbuilt.js';
 import { xmlDocument } from '../xml.js';
+import { aclXattrs } from './acl.js';
 import { isoTime } from './buckets.js';
 import { findUpload, partNumberOf, putPart } from './multipart.js';
 import { isModified, readObject } from './read.js';
@@ -82,8 +83,9 @@ export async function copyObject(call: Call): Promise<Answer> {
   if (from.bucket === bucket && from.key === key && !changesSomething) {
     throw new S3Error('InvalidRequest', 'A copy of an object to itself must replace its metadata.');
   }
+  const acl = await aclXattrs(call);
   return withSource(call, async (source) => {
-    const [conditions, xattrs] = [conditionsOf(headers), xattrsOfCopy(headers, source)];
+    const [conditions, xattrs] = [conditionsOf(headers), [...xattrsOfCopy(headers, source), ...acl]];
     const range = { offset: 0, end: objectSizeOf(source) };
     const { replication } = await call.filer('checkPut', conditions);
     let info = { ...(infoOf(source) ?? ObjectInfo.create()), uploadId: '' };

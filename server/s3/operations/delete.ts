@@ -1,9 +1,9 @@
 import { bytesOf, nameOf } from '../../../core/names.js';
 import type { Conditions } from '../../../proto/generated/objects.js';
-import type { Access } from '../auth/grants.js';
 import { readDocument } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { preconditionFailed, S3Error } from '../errors.js';
+import type { Access } from '../policy/actions.js';
 import { integerIn } from '../request.js';
 import { malformed, xmlDocument, type XmlElement } from '../xml.js';
 

@@ -181,11 +181,11 @@ export async function listUploads(call: Call): Promise<Answer> {
     NextKeyMarker: listing.spell(page.lastKey),
     NextUploadIdMarker: page.lastKey && page.items.at(-1)?.id,
     MaxUploads: listing.limit,
-    Upload: uploads.map(({ key, id, initiator, initiatedMs }) => ({
+    Upload: uploads.map(({ key, id, initiator, owner, initiatedMs }) => ({
       Key: listing.spell(nameOf(key)),
       UploadId: id,
       Initiator: userFields(initiator),
-      Owner: userFields(call.owner),
+      Owner: userFields(owner || call.owner),
       StorageClass: 'STANDARD',
       Initiated: isoTime(initiatedMs),
     })),

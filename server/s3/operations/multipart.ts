@@ -8,8 +8,10 @@ import { payloadOf, type Payload } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import { xattrsOfHeaders } from '../metadata.js';
+import { aclOfObject } from '../policy/acl.js';
 import { integerIn, type Headers } from '../request.js';
 import { xmlDocument } from '../xml.js';
+import { aclXattrs } from './acl.js';
 import { isoTime, userFields } from './buckets.js';
 import { requireLength, uploaded } from './write.js';
 
@@ -40,7 +42,9 @@ function plannedChecksum(headers: Headers): Checksum | undefined {
 export async function createUpload(call: Call): Promise<Answer> {
   const { bucket, key, headers } = call.request;
   const checksum = plannedChecksum(headers);
-  const upload = Upload.create({ initiator: call.principal.name, xattrs: xattrsOfHeaders(headers), checksum });
+  const xattrs = [...xattrsOfHeaders(headers), ...(await aclXattrs(call))];
+  const { owner } = aclOfObject({ xattrs }, '');
+  const upload = Upload.create({ initiator: call.principal.name, owner, xattrs, checksum });
   const id = await call.filer('createUpload', upload);
   return {
     headers: checksum && {
@@ -84,7 +88,7 @@ export async function listParts(call: Call): Promise<Answer> {
     Key: key,
     UploadId: upload.id,
     Initiator: userFields(upload.initiator),
-    Owner: userFields(call.owner),
+    Owner: userFields(upload.owner || call.owner),
     StorageClass: 'STANDARD',
     ChecksumAlgorithm: upload.checksum?.algorithm,
     ChecksumType: upload.checksum && checksumType(upload.checksum),

@@ -8,10 +8,11 @@ import { withForm, type Form } from '../body/form.js';
 import { Payload, promisedChecksum, promisedMd5 } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
-import { MAX_TAGS, metadataXattrs, tagXattrsOfDocument } from '../metadata.js';
+import { MAX_TAGS, metadataXattrs, tagsOf, tagXattrsOfDocument } from '../metadata.js';
 import { percentEncode, type Headers } from '../request.js';
 import { refuseUnbuiltHeaders } from '../unbuilt.js';
 import { parseXml, xmlDocument } from '../xml.js';
+import { aclXattrs } from './acl.js';
 import { storedHeaders, storeObject } from './write.js';
 
 export function postObject(call: Call): Promise<Answer> {
@@ -27,12 +28,13 @@ async function storeForm(call: Call, { fields, fileName, file }: Form): Promise<
   fields.set('key', key).set('bucket', bucket);
   const headers = new Map([...fields, ['x-amz-acl', fields.get('acl') ?? fields.get('x-amz-acl') ?? '']]);
   call.request = { ...sent, key, headers };
-  await call.admit(claimOfForm(fields), { action: 's3:PutObject', bucket, key });
+  const tags = tagXattrsOfForm(fields);
+  await call.admit(claimOfForm(fields), { action: 's3:PutObject', bucket, key, tags: tagsOf({ xattrs: tags }) });
   const policy = fields.get('policy');
   const sizes = policy === undefined ? {} : checkPolicy(policy, fields, sent.receivedMs);
   refuseUnbuiltHeaders(headers);
   const payload = new Payload(file, { ...sizes, md5: promisedMd5(fields), checksum: promisedChecksum(call.request) });
-  await storeObject(call, payload, [...metadataXattrs(fields), ...tagXattrsOfForm(fields)]);
+  await storeObject(call, payload, [...metadataXattrs(fields), ...tags, ...(await aclXattrs(call))]);
   return success(call, fields, payload);
 }
 

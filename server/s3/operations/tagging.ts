@@ -16,6 +16,7 @@ export async function getTagging(call: Call): Promise<Answer> {
 export async function putTagging(call: Call): Promise<Answer> {
   const isBucket = call.request.key === '';
   const xattrs = tagXattrsOfDocument(await readDocument(call, 'Tagging'), MAX_TAGS[isBucket ? 'bucket' : 'object']);
+  if (!isBucket) await call.require([{ ...call.access('s3:PutObjectTagging'), tags: tagsOf({ xattrs }) }]);
   await call.filer('setTags', { xattrs });
   return { status: isBucket ? 204 : 200 };
 }

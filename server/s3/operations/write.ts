@@ -10,6 +10,7 @@ import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import { xattrsOfHeaders } from '../metadata.js';
 import type { Headers } from '../request.js';
+import { aclXattrs } from './acl.js';
 
 /** A key that ends in a slash is a directory, whose inode holds its body. */
 const MAX_FOLDER_BYTES = 4 * KiB;
@@ -64,6 +65,6 @@ export async function putObject(call: Call): Promise<Answer> {
   const { headers } = call.request;
   requireLength(headers);
   const payload = payloadOf(call);
-  await storeObject(call, payload, xattrsOfHeaders(headers));
+  await storeObject(call, payload, [...xattrsOfHeaders(headers), ...(await aclXattrs(call))]);
   return { headers: storedHeaders(payload) };
 }

@@ -1,0 +1,70 @@
+// Judges one request by one view of the settings, fetching only the buckets and objects that a decision turns on.
+
+import { Refusal } from '../../../core/errors.js';
+import { textOf } from '../../../core/names.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import type { Bucket } from '../../../proto/generated/objects.js';
+import type { Claim } from '../auth/claim.js';
+import { S3Error } from '../errors.js';
+import type { S3Request } from '../request.js';
+import { actionNameOf, ACTIONS, type Access } from './actions.js';
+import { isAllowed, ownerOf } from './decide.js';
+import type { Facts, Principal } from './statement.js';
+
+const NOT_THERE = ['NoSuchKey', 'NoSuchVersion', 'MethodNotAllowed'];
+
+type Target = Pick<Access, 'bucket' | 'key' | 'versionId'>;
+
+function idOf({ bucket, key, versionId }: Target): string {
+  return JSON.stringify([bucket, key, versionId]);
+}
+
+export class Admission {
+  private objects: Map<string, Inode | undefined> | undefined;
+
+  constructor(
+    readonly principal: Principal,
+    private readonly request: S3Request,
+    private readonly claim: Claim | undefined,
+    private readonly getObject: (target: Target) => Promise<Inode>,
+  ) {}
+
+  factsOf(access: Access, bucket: Bucket | undefined, object: Facts['object'] = () => undefined): Facts {
+    const { principal, request, claim } = this;
+    const resource = `arn:aws:s3:::${access.bucket}${access.key && `/${textOf(access.key)}`}`;
+    const owner = bucket ? ownerOf(bucket.settings) : principal.account;
+    return { principal, request, claim, access, action: actionNameOf(access), resource, owner, object };
+  }
+
+  /** As if the object had no tags and no ACL. */
+  allows(access: Access, bucket: Bucket | undefined, object?: Facts['object']): boolean {
+    return isAllowed(this.factsOf(access, bucket, object), bucket?.settings);
+  }
+
+  async require(access: Access, bucket: Bucket | undefined): Promise<void> {
+    let turnsOnObject = false;
+    let verdict = this.allows(access, bucket, () => void (turnsOnObject = true));
+    if (turnsOnObject && ACTIONS[access.action].onExisting && !access.isNew) {
+      const object = await this.lookAt(access);
+      const listing = { action: 's3:ListBucket', bucket: access.bucket, key: '', prefix: access.key } as const;
+      // Whoever may list a key may learn that it is not there.
+      verdict = object ? this.allows(access, bucket, () => object) : verdict || this.allows(listing, bucket);
+    }
+    if (verdict) return;
+    throw new S3Error('AccessDenied', `Access Denied: ${this.principal.name} may not ${actionNameOf(access)} here.`);
+  }
+
+  /** The inode number of the object at `target` if a decision turned on it, or 0 if it turned on there being none. */
+  judgedIno(target: Target): number | undefined {
+    return this.objects?.has(idOf(target)) ? (this.objects.get(idOf(target))?.ino ?? 0) : undefined;
+  }
+
+  private async lookAt(target: Target): Promise<Inode | undefined> {
+    const object = await this.getObject(target).catch((error: unknown) => {
+      if (error instanceof Refusal && NOT_THERE.includes(error.reason)) return undefined;
+      throw error;
+    });
+    (this.objects ??= new Map()).set(idOf(target), object);
+    return object;
+  }
+}

@@ -1,0 +1,136 @@
+// The operators of a statement's Condition. A value that its operator cannot use is refused with the policy.
+
+import { BlockList, isIP } from 'node:net';
+import { isKeyOfCreation, lookupOf } from './keys.js';
+import { arnMatcher, templateOf, wildcardMatcher, type Matcher } from './patterns.js';
+import { PolicyError, type Facts } from './statement.js';
+
+type Operator = (wanted: string, hasVariables: boolean) => Matcher;
+
+export interface Condition {
+  readonly key: string;
+  readonly holds: (facts: Facts) => boolean;
+  /** Its key is known only to the request that begins an upload. */
+  readonly isOfCreation: boolean;
+  /** It admits only certain principals or networks, so that a statement for everyone is not public. */
+  readonly narrows: boolean;
+}
+
+const NARROWING_KEY =
+  /^aws:(source(ip|arn|vpce?|owner|account)|principal(orgid|arn|account)|user(id|name))$|^s3:dataaccesspoint/i;
+/** AWS takes a wider range for the whole Internet. */
+const WIDEST_PRIVATE_BITS = { 4: 8, 6: 32 };
+
+function unfit(value: string, what: string): PolicyError {
+  return new PolicyError(`${JSON.stringify(value)} is not ${what}`);
+}
+
+function equality(fold: (text: string) => string): Operator {
+  return (wanted, hasVariables) => {
+    const template = templateOf(wanted, hasVariables);
+    return (value, facts) => {
+      const filled = template(facts);
+      return filled !== undefined && fold(filled) === fold(value);
+    };
+  };
+}
+
+function numberOf(text: string): number {
+  return /^[+-]?\d+(\.\d+)?$/.test(text) ? Number(text) : NaN;
+}
+
+/** ISO 8601, in UTC unless it says otherwise, or seconds since 1970. */
+function timeOf(text: string): number {
+  const [iso, clock, zone] = /^\d{4}-\d\d(?:-\d\d(T[\d:.]+)?)?(Z|[+-]\d\d:\d\d)?$/.exec(text) ?? [];
+  return iso === undefined ? numberOf(text) * 1000 : Date.parse(clock && !zone ? `${iso}Z` : iso);
+}
+
+function comparisons(family: string, what: string, parse: (text: string) => number): [string, Operator][] {
+  const tests: Record<string, (value: number, wanted: number) => boolean> = {
+    Equals: (value, wanted) => value === wanted,
+    LessThan: (value, wanted) => value < wanted,
+    LessThanEquals: (value, wanted) => value <= wanted,
+    GreaterThan: (value, wanted) => value > wanted,
+    GreaterThanEquals: (value, wanted) => value >= wanted,
+  };
+  return Object.entries(tests).map(([name, test]) => [
+    family + name,
+    (text) => {
+      const wanted = parse(text);
+      if (Number.isNaN(wanted)) throw unfit(text, what);
+      return (value) => test(parse(value), wanted);
+    },
+  ]);
+}
+
+function truthOf(text: string): boolean {
+  if (!/^(true|false)$/i.test(text)) throw unfit(text, 'true or false');
+  return text.toLowerCase() === 'true';
+}
+
+function subnetOf(text: string): { address: string; family: 4 | 6; bits: number } {
+  const [, address = '', length] = /^([^/]*)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  const family = isIP(address) === 4 ? 4 : 6;
+  const allBits = family === 4 ? 32 : 128;
+  const bits = Number(length ?? allBits);
+  if (!isIP(address) || bits > allBits) throw unfit(text, 'an IP address, or a range such as 192.0.2.0/24');
+  return { address, family, bits };
+}
+
+function ipAddress(text: string): Matcher {
+  const { address, family, bits } = subnetOf(text);
+  const range = new BlockList();
+  range.addSubnet(address, bits, `ipv${family}`);
+  return (value) => isIP(value) === family && range.check(value, `ipv${family}`);
+}
+
+function bool(text: string): Matcher {
+  const wanted = String(truthOf(text));
+  return (value) => value.toLowerCase() === wanted;
+}
+
+const OPERATORS = new Map<string, Operator>([
+  ['StringEquals', equality((text) => text)],
+  ['StringEqualsIgnoreCase', equality((text) => text.toLowerCase())],
+  ['StringLike', wildcardMatcher],
+  ...comparisons('Numeric', 'a number', numberOf),
+  ...comparisons('Date', 'a date such as 2030-01-31T12:00:00Z', timeOf),
+  ['Bool', bool],
+  ['IpAddress', ipAddress],
+  ['ArnEquals', arnMatcher],
+  ['ArnLike', arnMatcher],
+]);
+
+const OPERATOR_FORM = /^(?:(ForAllValues|ForAnyValue):)?(\w+?)(IfExists)?$/;
+const NEGATION = /(?<=^(?:String|Numeric|Date|Arn))Not(?=Equals|Like)|^Not(?=IpAddress)/;
+
+function isFixed(operator: string, value: string): boolean {
+  if (operator !== 'IpAddress') return /^(String|Arn)/.test(operator) && !/[*?]|\$\{/.test(value);
+  const { family, bits } = subnetOf(value);
+  return bits >= WIDEST_PRIVATE_BITS[family];
+}
+
+/** One key under one operator. The key's value must match any of `values`, or under a negated operator none. */
+export function conditionOf(spelled: string, key: string, values: readonly string[], hasVariables: boolean): Condition {
+  const lookup = lookupOf(key);
+  const isOfCreation = isKeyOfCreation(key);
+  if (spelled === 'Null') {
+    const wanted = values.map(truthOf);
+    return { key, isOfCreation, narrows: false, holds: (facts) => wanted.includes(lookup(facts).length === 0) };
+  }
+  const [, set, name = '', ifExists] = OPERATOR_FORM.exec(spelled) ?? [];
+  const positive = name.replace(NEGATION, '');
+  const operator = OPERATORS.get(positive);
+  if (!operator) throw unfit(spelled, 'a condition operator');
+  const isNegated = positive !== name;
+  const matchers = values.map((value) => operator(value, hasVariables));
+  const needsAll = set === undefined ? isNegated : set === 'ForAllValues';
+  function holds(facts: Facts): boolean {
+    const given = lookup(facts);
+    const passes = (value: string): boolean => matchers.some((matches) => matches(value, facts)) !== isNegated;
+    return given.length === 0 && ifExists ? true : needsAll ? given.every(passes) : given.some(passes);
+  }
+  const mustMatch = !isNegated && !needsAll && !ifExists;
+  const narrows = mustMatch && NARROWING_KEY.test(key) && values.every((value) => isFixed(positive, value));
+  return { key, holds, isOfCreation, narrows };
+}

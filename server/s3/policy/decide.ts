@@ -1,0 +1,94 @@
+// Whether a request is allowed. An explicit Deny anywhere refuses it, and so does the lack of an Allow.
+//
+// A principal's own statements suffice for what its account owns, and those of the cluster's account for everything.
+// Elsewhere the owner must let it in too, by the bucket's policy or by an ACL.
+
+import type { Acl } from '../../../proto/generated/access.js';
+import type { BucketSettings } from '../../../proto/generated/objects.js';
+import { aclOfObject, namingInAcl, privateAcl } from './acl.js';
+import { ACTIONS } from './actions.js';
+import { compileStoredPolicy } from './document.js';
+import { CLUSTER_ACCOUNT, type Facts, type Naming, type Statement } from './statement.js';
+
+/** A bucket's policy cannot lock its owner's administrators out of mending it. */
+const POLICY_ACTIONS = new Set(['s3:GetBucketPolicy', 's3:PutBucketPolicy', 's3:DeleteBucketPolicy']);
+const compiled = new WeakMap<BucketSettings, Statement[]>();
+
+export function ownerOf(settings: BucketSettings | undefined): string {
+  return settings?.owner || CLUSTER_ACCOUNT;
+}
+
+export function hasAcls(settings: BucketSettings | undefined): boolean {
+  return settings?.ownership !== 'BucketOwnerEnforced';
+}
+
+export function aclOfBucket(settings: BucketSettings | undefined): Acl {
+  return (hasAcls(settings) ? settings?.acl : undefined) ?? privateAcl(ownerOf(settings));
+}
+
+export function policyOf(settings: BucketSettings | undefined): readonly Statement[] {
+  if (!settings?.policy) return [];
+  let statements = compiled.get(settings);
+  if (!statements) compiled.set(settings, (statements = compileStoredPolicy(settings.policy, 'bucket')));
+  return statements;
+}
+
+/** How the statements with this effect take the request in, if any does. */
+function naming(statements: readonly Statement[], effect: Statement['effect'], facts: Facts): Naming {
+  let found: Naming;
+  for (const statement of statements) {
+    if (statement.effect !== effect || !statement.actions.has(facts.action)) continue;
+    const named = statement.names ? statement.names(facts.principal) : 'itself';
+    if (!named || named === found || !statement.covers(facts)) continue;
+    if (named === 'itself') return named;
+    found = named;
+  }
+  return found;
+}
+
+/** By its own statements, or by those that limit its session. */
+function forbidsItself(facts: Facts): boolean {
+  const { statements, session } = facts.principal;
+  if (naming(statements, 'Deny', facts)) return true;
+  const limits = session?.limits;
+  return limits !== undefined && (!!naming(limits, 'Deny', facts) || !naming(limits, 'Allow', facts));
+}
+
+export function isAllowed(facts: Facts, settings: BucketSettings | undefined): boolean {
+  const { principal, access, action, owner } = facts;
+  const { restrictPublicBuckets = false, ignorePublicAcls = false } = settings?.publicAccessBlock ?? {};
+  const isAnonymous = principal.type === 'Anonymous';
+  const actsFor = (account: string): boolean => [account, CLUSTER_ACCOUNT].includes(principal.account);
+  const policy = policyOf(settings);
+
+  if (forbidsItself(facts)) return false;
+  if (principal.isRoot && actsFor(owner) && POLICY_ACTIONS.has(action)) return true;
+  if (naming(policy, 'Deny', facts)) return false;
+
+  const allowsItself = !(isAnonymous && restrictPublicBuckets) && !!naming(principal.statements, 'Allow', facts);
+  if (allowsItself && principal.account === CLUSTER_ACCOUNT) return true;
+  const suffices = (named: Naming): boolean => named === 'itself' || (named === 'account' && allowsItself);
+
+  const isShutOut =
+    restrictPublicBuckets && (isAnonymous || !actsFor(owner)) && policy.some(({ isPublic }) => isPublic);
+  if (!isShutOut && suffices(naming(policy, 'Allow', facts))) return true;
+
+  const { onBucket, onObject } = ACTIONS[access.isNew ? 's3:PutObject' : access.action];
+  const object = onObject && hasAcls(settings) ? facts.object() : undefined;
+  const acl = onObject
+    ? aclOfObject(object ?? { xattrs: [] }, owner)
+    : settings
+      ? aclOfBucket(settings)
+      : privateAcl(owner);
+  if (allowsItself && actsFor(acl.owner)) return true;
+  // The bucket's ACL does not let others remove a version for good.
+  const permission = onObject ?? (access.versionId === undefined ? onBucket : undefined);
+  return permission !== undefined && suffices(namingInAcl(acl, permission, principal, ignorePublicAcls));
+}
+
+/** `trust` is the role's trust policy, which even an administrator needs to be named in. */
+export function mayAssume(facts: Facts, trust: readonly Statement[]): boolean {
+  if (forbidsItself(facts) || naming(trust, 'Deny', facts)) return false;
+  const named = naming(trust, 'Allow', facts);
+  return named === 'itself' || (named === 'account' && !!naming(facts.principal.statements, 'Allow', facts));
+}

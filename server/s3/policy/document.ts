@@ -1,0 +1,192 @@
+// Compiles a policy in IAM's JSON. Anything that is not understood is refused, since it may be what restricts.
+
+import { KiB } from '../../../core/units.js';
+import { matchesWildcard } from '../wildcard.js';
+import { ACTION_NAMES, ACTIONS, IDLE_ACTION } from './actions.js';
+import { conditionOf, type Condition } from './conditions.js';
+import { parseStrictJson } from './json.js';
+import { wildcardMatcher } from './patterns.js';
+import { PolicyError, type Facts, type Naming, type Principal, type Statement } from './statement.js';
+
+export const MAX_POLICY_BYTES = 20 * KiB;
+const S3_ARN = 'arn:aws:s3:::';
+const PRINCIPAL_ARN = /^arn:aws:(?:iam|sts)::([^:]*):(?:root|(user|role|assumed-role)\/(.+))$/;
+
+export interface PolicyUse {
+  /** A bucket's policy names principals and resources, an identity's only resources, and a role's trust only principals. */
+  readonly kind: 'bucket' | 'identity' | 'trust';
+  /** If given, every resource must lie in it. */
+  readonly bucket?: string;
+  /** If given, says whether a user or a role exists. */
+  readonly exists?: (type: Principal['type'], name: string, account: string) => boolean;
+}
+
+type Elements = ReadonlyMap<string, unknown>;
+
+function elementsOf(value: unknown, what: string, known?: readonly string[]): Elements {
+  if (typeof value !== 'object' || !value || Array.isArray(value)) throw new PolicyError(`${what} must be an object`);
+  const stranger = Object.keys(value).find((name) => known && !known.includes(name));
+  if (stranger !== undefined) throw new PolicyError(`${what} cannot have the element ${JSON.stringify(stranger)}`);
+  return new Map(Object.entries(value));
+}
+
+function stringsOf(value: unknown, what: string, types = ['string']): string[] {
+  const items: unknown[] = Array.isArray(value) ? value : [value];
+  if (items.length === 0 || !items.every((item) => types.includes(typeof item))) {
+    throw new PolicyError(`${what} must be a string, or a list of one or more`);
+  }
+  return items.map(String);
+}
+
+/** The element `name`, or its Not form. */
+function eitherForm(elements: Elements, name: string): { value: unknown; isNegated: boolean } {
+  const isNegated = elements.has(`Not${name}`);
+  if (isNegated === elements.has(name)) throw new PolicyError(`it needs either ${name} or Not${name}`);
+  return { value: elements.get(isNegated ? `Not${name}` : name), isNegated };
+}
+
+function actionsOf(elements: Elements, { kind }: PolicyUse): Set<string> {
+  const { value, isNegated } = eitherForm(elements, 'Action');
+  const named = stringsOf(value, 'Action').flatMap((pattern) => {
+    const found = ACTION_NAMES.filter((name) => matchesWildcard(pattern.toLowerCase(), name.toLowerCase()));
+    const isOfAnotherService = kind !== 'bucket' && /^(?!s3:)[a-z\d-]+:[\w*?]+$/i.test(pattern);
+    if (found.length > 0 || isOfAnotherService || IDLE_ACTION.test(pattern) || /^s3:\w*\*[\w*]*$/i.test(pattern)) {
+      return found;
+    }
+    throw new PolicyError(`${JSON.stringify(pattern)} is not an action`);
+  });
+  return new Set(isNegated ? ACTION_NAMES.filter((name) => !named.includes(name)) : named);
+}
+
+function resourcesOf(elements: Elements, { bucket }: PolicyUse, hasVariables: boolean): Statement['covers'] {
+  const { value, isNegated } = eitherForm(elements, 'Resource');
+  const matchers = stringsOf(value, 'Resource').map((arn) => {
+    if (!/^(\*$|arn:aws:s3:::.|arn:aws:(?!s3:::)[^:]+:[^:]*:[^:]*:.|arn:aws:s3:.*:.*:.)/.test(arn)) {
+      throw new PolicyError(`the resource ${JSON.stringify(arn)} must be * or an ARN, such as ${S3_ARN}bucket/*`);
+    }
+    const [named = ''] = arn.split('/');
+    if (bucket !== undefined && !named.includes('${') && !matchesWildcard(named, S3_ARN + bucket)) {
+      throw new PolicyError(`the resource ${JSON.stringify(arn)} is not in the bucket ${bucket}`);
+    }
+    // S3's ARNs have no region or account, which a wildcard there would otherwise be matched against.
+    return wildcardMatcher(arn.replace(/^arn:aws:s3:\*?:\*?:/, S3_ARN), hasVariables);
+  });
+  return (facts) => matchers.some((matches) => matches(facts.resource, facts)) !== isNegated;
+}
+
+/** `text` is `*`, an account, or the ARN of an account, a user, a role or one of its sessions. */
+function principalNamed(text: string, { exists }: PolicyUse): (principal: Principal) => Naming {
+  if (text === '*') return () => 'itself';
+  const [, account = text, kind, path = ''] = PRINCIPAL_ARN.exec(text) ?? [];
+  if (/[*?]/.test(text) || !/^[\w.@$-]*$/.test(account) || (account === '' && !kind)) {
+    throw new PolicyError(`${JSON.stringify(text)} is not a principal: give *, an account, or a user's or role's ARN`);
+  }
+  if (!kind) {
+    if (account === text && exists?.('User', text, '') && !exists('User', text, text)) {
+      throw new PolicyError(`${JSON.stringify(text)} would name an account; the user is arn:aws:iam:::user/${text}`);
+    }
+    return (one) => (one.type !== 'Anonymous' && one.account === account ? 'account' : undefined);
+  }
+  const type = kind === 'user' ? 'User' : 'AssumedRole';
+  const [name = '', session] = kind === 'assumed-role' ? path.split('/') : [path];
+  if (exists && !exists(type, name, account)) throw new PolicyError(`there is no principal ${text}`);
+  return (one) => {
+    const isNamed = one.type === type && one.name === name && [one.account, ''].includes(account);
+    return isNamed && (session === undefined || session === one.session?.name) ? 'itself' : undefined;
+  };
+}
+
+function principalsOf(elements: Elements, use: PolicyUse): { names: Statement['names']; isEveryone: boolean } {
+  const { value, isNegated } = eitherForm(elements, 'Principal');
+  if (isNegated && elements.get('Effect') === 'Allow') throw new PolicyError('NotPrincipal goes only with Deny');
+  const byType = elementsOf(value === '*' ? { AWS: '*' } : value, 'Principal', [
+    ...['AWS', 'CanonicalUser'],
+    // No request comes from these.
+    ...['Service', 'Federated'],
+  ]);
+  if (byType.size === 0) throw new PolicyError('Principal names nobody');
+  const texts = [...byType].flatMap(([type, given]) => {
+    const strings = stringsOf(given, 'Principal');
+    return type === 'AWS' || type === 'CanonicalUser' ? strings : [];
+  });
+  const tests = texts.map((text) => principalNamed(text, use));
+  function names(principal: Principal): Naming {
+    const namings = tests.map((test) => test(principal));
+    const naming = namings.includes('itself') ? 'itself' : namings.find(Boolean);
+    if (!isNegated) return naming;
+    // AWS has the account listed beside the users who are excepted. That does not except its other users.
+    return naming === 'itself' || (naming && principal.isRoot) ? undefined : 'itself';
+  }
+  return { names, isEveryone: texts.includes('*') };
+}
+
+function conditionsOf(block: unknown, hasVariables: boolean): Condition[] {
+  return [...elementsOf(block, 'Condition')].flatMap(([operator, pairs]) => {
+    const keys = [...elementsOf(pairs, operator)];
+    if (keys.length === 0) throw new PolicyError(`${JSON.stringify(operator)} tests no key`);
+    return keys.map(([key, values]) =>
+      conditionOf(operator, key, stringsOf(values, key, ['string', 'number', 'boolean']), hasVariables),
+    );
+  });
+}
+
+/** As in AWS, a put or a delete does not look at the tags that are there. A policy that counts on it is a mistake. */
+function checkTagsApply(actions: ReadonlySet<string>, conditions: readonly Condition[]): void {
+  const seesTags = Object.entries(ACTIONS).some(
+    ([name, { onExisting, ofVersion = name }]) => onExisting && (actions.has(name) || actions.has(ofVersion)),
+  );
+  if (seesTags || !conditions.some(({ key }) => /^s3:existingobjecttag/i.test(key))) return;
+  throw new PolicyError('s3:ExistingObjectTag applies to none of its actions');
+}
+
+function statementOf(value: unknown, use: PolicyUse, hasVariables: boolean): Statement {
+  const elements = elementsOf(value, 'it', [
+    ...['Sid', 'Effect', 'Action', 'NotAction', 'Condition'],
+    ...(use.kind === 'identity' ? [] : ['Principal', 'NotPrincipal']),
+    ...(use.kind === 'trust' ? [] : ['Resource', 'NotResource']),
+  ]);
+  const effect = elements.get('Effect');
+  if (effect !== 'Allow' && effect !== 'Deny') throw new PolicyError('its Effect must be Allow or Deny');
+  const actions = actionsOf(elements, use);
+  const principals = use.kind === 'identity' ? undefined : principalsOf(elements, use);
+  const hasResource = use.kind === 'trust' ? undefined : resourcesOf(elements, use, hasVariables);
+  const conditions = elements.has('Condition') ? conditionsOf(elements.get('Condition'), hasVariables) : [];
+  checkTagsApply(actions, conditions);
+  function holds({ isOfCreation, holds }: Condition, facts: Facts): boolean {
+    const wasJudged = isOfCreation && facts.action === 's3:PutObject' && facts.request.query.has('uploadId');
+    return wasJudged ? effect === 'Allow' : holds(facts);
+  }
+  return {
+    effect,
+    actions,
+    names: principals?.names,
+    covers: (facts) => (hasResource?.(facts) ?? true) && conditions.every((condition) => holds(condition, facts)),
+    isPublic: effect === 'Allow' && principals?.isEveryone && !conditions.some(({ narrows }) => narrows),
+  };
+}
+
+/** Fails with a {@link PolicyError}. */
+export function compilePolicy(text: string, use: PolicyUse): Statement[] {
+  if (Buffer.byteLength(text) > MAX_POLICY_BYTES) throw new PolicyError(`it is over ${MAX_POLICY_BYTES} bytes`);
+  const elements = elementsOf(parseStrictJson(text), 'it', ['Version', 'Id', 'Statement']);
+  const version = elements.get('Version') ?? '2008-10-17';
+  if (version !== '2012-10-17' && version !== '2008-10-17') throw new PolicyError('its Version must be 2012-10-17');
+  const statements = [elements.get('Statement') ?? []].flat();
+  if (statements.length === 0) throw new PolicyError('it has no Statement');
+  return statements.map((statement, index) => {
+    try {
+      return statementOf(statement, use, version === '2012-10-17');
+    } catch (error) {
+      throw error instanceof PolicyError ? new PolicyError(`in statement ${index + 1}, ${error.message}`) : error;
+    }
+  });
+}
+
+/** A stored policy was checked when it was set. One that a newer sfs wrote, and this cannot read, denies everything. */
+export function compileStoredPolicy(text: string, kind: PolicyUse['kind']): Statement[] {
+  try {
+    return compilePolicy(text, { kind });
+  } catch {
+    return [{ effect: 'Deny', actions: new Set(ACTION_NAMES), covers: () => true }];
+  }
+}

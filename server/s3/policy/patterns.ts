@@ -1,0 +1,60 @@
+// A policy's strings, with their wildcards and variables. What a variable stands for is never a wildcard itself.
+
+import { matchesWildcard } from '../wildcard.js';
+import { lookupOf } from './keys.js';
+import type { Facts } from './statement.js';
+
+/** Undefined if one of its variables has no value, in which case it matches nothing. */
+export type Template = (facts: Facts) => string | undefined;
+export type Matcher = (value: string, facts: Facts) => boolean;
+
+/** Hides wildcards behind lone surrogates, which no decoded text holds. */
+function quoted(text: string): string {
+  return text.replace(/[*?]/g, (wildcard) => (wildcard === '*' ? '\uDC00' : '\uDC01'));
+}
+
+function variable(expression: string): Template {
+  if (['*', '?', '$'].includes(expression)) return () => expression;
+  const [, name = expression, fallback] = /^([^,]+),\s*'(.*)'$/.exec(expression) ?? [];
+  const lookup = lookupOf(name.trim());
+  return (facts) => lookup(facts)[0] ?? fallback;
+}
+
+/** Only policies of the version 2012-10-17 have variables. */
+export function templateOf(text: string, hasVariables: boolean, quote = (value: string) => value): Template {
+  if (!hasVariables || !text.includes('${')) return () => text;
+  const parts = text.split(/\$\{([^}]*)\}/).map((part, index): Template => {
+    if (index % 2 === 0) return () => part;
+    const valueIn = variable(part);
+    return (facts) => {
+      const value = valueIn(facts);
+      return value && quote(value);
+    };
+  });
+  return (facts) => {
+    const values = parts.map((part) => part(facts));
+    return values.includes(undefined) ? undefined : values.join('');
+  };
+}
+
+function matcherOf(text: string, hasVariables: boolean, matches: typeof matchesWildcard): Matcher {
+  const template = templateOf(text, hasVariables, quoted);
+  return (value, facts) => {
+    const pattern = template(facts);
+    return pattern !== undefined && matches(pattern, quoted(value));
+  };
+}
+
+export function wildcardMatcher(text: string, hasVariables: boolean): Matcher {
+  return matcherOf(text, hasVariables, matchesWildcard);
+}
+
+/** Each of an ARN's six fields is matched by itself. */
+export function arnMatcher(text: string, hasVariables: boolean): Matcher {
+  const fieldsOf = (arn: string): string[] => /^(.*?):(.*?):(.*?):(.*?):(.*?):(.*)$/s.exec(arn)?.slice(1) ?? [];
+  return matcherOf(text, hasVariables, (pattern, arn) => {
+    const [wanted, fields] = [fieldsOf(pattern), fieldsOf(arn)];
+    if (wanted.length === 0) return matchesWildcard(pattern, arn);
+    return fields.length > 0 && wanted.every((one, index) => matchesWildcard(one, fields[index] ?? ''));
+  });
+}
