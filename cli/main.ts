@@ -22,6 +22,9 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   status: () => import('./commands/status.js'),
   fsck: () => import('./commands/fsck.js'),
   meta: () => import('./commands/meta.js'),
+  watch: () => import('./commands/watch.js'),
+  sync: () => import('./commands/sync.js'),
+  verify: () => import('./commands/verify.js'),
   vacuum: () => import('./commands/vacuum.js'),
 };
 

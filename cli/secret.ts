@@ -88,6 +88,7 @@ export function dashboardPassword(passwordFile: string | undefined, dataDir: str
 export async function joiningSecret(
   flags: { readonly secretFile?: string; readonly dataDir?: string },
   addresses: readonly string[],
+  kind = CLUSTER,
 ): Promise<Secret> {
   const given = givenSecret(flags.secretFile);
   if (given) return given;
@@ -98,12 +99,13 @@ export async function joiningSecret(
     const servers = localServersAt(addresses).filter((server) => isLastTry || isRunning(server.pid));
     const file = [...own, ...servers.flatMap((server) => server.secretFile ?? [])].find((name) => existsSync(name));
     if (file !== undefined) return readSecretFile(file);
-    if (isLastTry || servers.length > 0) throw missingSecret(addresses.join(','), isLocal && servers.length === 0);
+    if (isLastTry || servers.length > 0)
+      throw missingSecret(addresses.join(','), isLocal && servers.length === 0, kind);
   }
 }
 
-function missingSecret(address: string, isUnknownLocal: boolean): OperatorError {
-  const mend = 'give the cluster secret in SFS_SECRET or with --secret-file';
+function missingSecret(address: string, isUnknownLocal: boolean, { variable, flag }: SecretKind): OperatorError {
+  const mend = `give the cluster secret in ${variable} or with ${flag}`;
   return new OperatorError(
     isUnknownLocal
       ? `cannot reach ${address}: you run no sfs server there; start one, or, if another user runs it, ${mend}`

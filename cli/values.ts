@@ -28,7 +28,7 @@ export function sizeBetween(minBytes: number, maxBytes = Infinity): (text: strin
 }
 
 /** NaN unless the text is a duration. */
-export function millisecondsOf(text: string): number {
+function millisecondsOf(text: string): number {
   const match = /^(\d+(?:\.\d+)?) ?(ms|s|m|h|d)$/.exec(text.trim());
   return Math.round(Number(match?.[1]) * (MS_PER_UNIT[match?.[2] ?? ''] ?? NaN));
 }
@@ -37,6 +37,16 @@ export function millisecondsOf(text: string): number {
 export function parseAgeMs(text: string): number {
   const ms = millisecondsOf(text);
   if (!Number.isSafeInteger(ms)) throw new InvalidArgumentError('Give a duration such as 30s, 2h or 30d.');
+  return ms;
+}
+
+/** A date, with or without a time and a zone, or else a duration that has passed since. With no zone it is local. */
+export function parseTimeMs(text: string): number {
+  const [, date, time = '00:00'] = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d.*))?$/.exec(text.trim()) ?? [];
+  // Date.parse takes 30 February for a day in March.
+  const isDate = date !== undefined && new Date(date).getUTCDate() === Number(date.slice(-2));
+  const ms = isDate ? Date.parse(`${date}T${time}`) : Date.now() - millisecondsOf(text);
+  if (!(ms > 0)) throw new InvalidArgumentError('Give a time such as 2026-03-01T12:00Z, or an age such as 10m.');
   return ms;
 }
 

@@ -1,3 +1,5 @@
+import { isUtf8 } from 'node:buffer';
+
 /**
  * A file name, xattr name or path as a byte string: one character a byte (latin1). Names need not be UTF-8, and this
  * form keeps every byte while it still compares, sorts and keys a Map cheaply.
@@ -30,4 +32,13 @@ export function nameFromText(text: string): Name {
 /** For people to read. Bytes that are not UTF-8 do not survive. */
 export function textOf(name: Name): string {
   return bytesOf(name).toString();
+}
+
+/** One line, with nothing in it that a terminal would obey. Other names are quoted, with `\xNN` for such bytes. */
+export function showName(name: Name): string {
+  const hex = (bytes: Buffer): string => bytes.toString('hex').replace(/../g, '\\x$&');
+  const escaped = isUtf8(bytesOf(name))
+    ? textOf(name).replace(/[\p{Cc}\p{Bidi_Control}"\\]/gu, (character) => hex(Buffer.from(character)))
+    : name.replace(/[^ -~]|["\\]/g, (byte) => hex(bytesOf(byte)));
+  return escaped.includes('\\') ? `"${escaped}"` : escaped;
 }

@@ -3,6 +3,7 @@ import { Registry } from 'prom-client';
 import { TASK_KINDS } from '../../client/maintenance/kinds.js';
 import { DEFAULT_POLICY, type Policy } from '../../client/maintenance/policy.js';
 import type { TaskKind } from '../../client/maintenance/task.js';
+import { schemeOf } from '../../client/rpc/tls.js';
 import { openDataDirectory } from '../../core/data-directory.js';
 import type { Logger } from '../../core/log.js';
 import { AdminService, type AdminServer } from '../../proto/generated/admin.js';
@@ -62,7 +63,12 @@ export async function startAdmin(options: AdminOptions): Promise<RunningAdmin> {
     });
     stops.push(() => server.stop());
     await scheduler.start();
-    return { address: server.address, url: `http://${server.address}`, queue: scheduler.queue, stop };
+    return {
+      address: server.address,
+      url: `${schemeOf(options.secret)}://${server.address}`,
+      queue: scheduler.queue,
+      stop,
+    };
   } catch (error) {
     await stop();
     throw error;

@@ -21,6 +21,7 @@ import type { LeaseTable } from './sessions/lease-table.js';
 import type { Reservations } from './sessions/reservations.js';
 import { editClient, type SessionTable } from './sessions/session-table.js';
 import type { SpaceCredit } from './sessions/space-credit.js';
+import { serveTrees } from './trees/requests.js';
 
 export interface FilerParts {
   readonly scheduler: Scheduler;
@@ -86,6 +87,8 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
       return exchange.replyWhen(usage(filer, body.value));
     case 'quota':
       return serveQuota(filer, exchange, body.value);
+    case 'tree':
+      return serveTrees(exchange, filer.sessions, body.value);
     case 'byPath':
       return servePath(exchange, body.value);
     case 'resumable':

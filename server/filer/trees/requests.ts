@@ -1,0 +1,58 @@
+// What the filer does for each request about trees.
+
+import { FsError, Refusal } from '../../../core/errors.js';
+import { nameOf, textOf } from '../../../core/names.js';
+import { ROOT_CHANGED } from '../../../core/trees.js';
+import type { ClientSummary, TreeReply, TreeRequest, TreeRoot } from '../../../proto/generated/trees.js';
+import type { Exchange, Work } from '../exchange.js';
+import type { Namespace } from '../namespace/namespace.js';
+import type { SessionTable } from '../sessions/session-table.js';
+import { CLIENTS } from '../storage/tables.js';
+import { editPaths } from './edits.js';
+import { logBounds } from './log-bounds.js';
+import { inspect, pathsOf, scan } from './reads.js';
+import { Walker } from './walker.js';
+
+type Result = NonNullable<TreeReply['result']>;
+
+export function serveTrees(exchange: Exchange, sessions: SessionTable, { root, action }: TreeRequest): void {
+  function guarded(work: (namespace: Namespace) => Promise<Result>): Work {
+    return async (namespace) => {
+      if (root) await checkRoot(namespace, root);
+      return { result: { $case: 'tree', value: { result: await work(namespace) } } };
+    };
+  }
+  const read = (work: (namespace: Namespace) => Promise<Result>): void => exchange.read(guarded(work));
+  switch (action?.$case) {
+    case 'inspect':
+      return read(async (namespace) => ({ $case: 'inspect', value: await inspect(namespace, action.value) }));
+    case 'scan':
+      return read(async (namespace) => ({ $case: 'scan', value: await scan(namespace, action.value) }));
+    case 'pathsOf':
+      return read(async (namespace) => ({ $case: 'pathsOf', value: await pathsOf(namespace, action.value) }));
+    case 'log':
+      return read(async ({ transaction }) => ({ $case: 'log', value: await logBounds(transaction, action.value) }));
+    case 'clients':
+      return read(async (namespace) => ({ $case: 'clients', value: { clients: await clients(namespace, sessions) } }));
+    case 'edit':
+      return exchange.change(
+        guarded(async (namespace) => ({ $case: 'edit', value: await editPaths(namespace, action.value) })),
+      );
+    case undefined:
+      throw new FsError('ENOSYS', 'this filer does not know the request');
+  }
+}
+
+async function checkRoot(namespace: Namespace, { path, ino }: TreeRoot): Promise<void> {
+  const { inode } = await new Walker(namespace).find(path);
+  if (inode?.ino !== ino) throw new Refusal(ROOT_CHANGED, `${textOf(nameOf(path))} was moved, removed or replaced`);
+}
+
+async function clients({ transaction }: Namespace, sessions: SessionTable): Promise<ClientSummary[]> {
+  const summaries: ClientSummary[] = [];
+  for (const { id, mount, connection, pins } of sessions.all()) {
+    const description = (await transaction.get(CLIENTS, id))?.description ?? '';
+    summaries.push({ id, mount, description, connected: connection?.open ?? false, openFiles: pins.size });
+  }
+  return summaries;
+}

@@ -1,0 +1,65 @@
+/** What each path held when the two sides last agreed on it. Without a record, a difference is a conflict. */
+import type { Name } from '../../core/names.js';
+import { baseNameOf, parentOf } from '../../core/trees.js';
+import { KiB } from '../../core/units.js';
+import { DIRECTORY, type Mark } from './marks.js';
+import type { Records } from './records.js';
+import type { Pair } from './tree.js';
+
+const [BY_PATH, BY_CONTENT] = ['a', 'c'];
+/** A smaller file is copied again sooner than it is looked for. */
+export const MIN_SHARED_BYTES = 64 * KiB;
+
+export interface Agreement {
+  readonly marks: Pair<Mark>;
+  /** Of a file that is worth sharing, and has one data version on both sides. */
+  readonly inos?: Pair<number>;
+}
+
+/** A directory's entries lie together, apart from theirs. */
+function keyOf(path: Name): string {
+  return `${BY_PATH}${parentOf(path)}\0${baseNameOf(path)}`;
+}
+
+export class Agreements {
+  constructor(private readonly records: Records) {}
+
+  get(path: Name): Agreement | undefined {
+    return this.records.get<Agreement>(keyOf(path));
+  }
+
+  /** With none, forgets the path. */
+  set(path: Name, agreement: Agreement | undefined): void {
+    const old = this.get(path);
+    if (!old && !agreement) return;
+    if (old?.inos && String(this.twins(old.marks[0].content)) === String(old.inos)) {
+      this.records.set(BY_CONTENT + old.marks[0].content, undefined);
+    }
+    if (agreement?.inos) this.records.set(BY_CONTENT + agreement.marks[0].content, agreement.inos);
+    this.records.set(keyOf(path), agreement);
+  }
+
+  /** The inodes that last held this content on each side, so that a file that was renamed need not be sent again. */
+  twins(content: string): Pair<number> | undefined {
+    return this.records.get<Pair<number>>(BY_CONTENT + content);
+  }
+
+  async *entriesOf(directory: Name): AsyncGenerator<{ path: Name; isDirectory: boolean }[]> {
+    const prefix = `${BY_PATH}${directory}\0`;
+    for await (const page of this.records.pages<Agreement>(prefix)) {
+      yield page.map(([key, { marks }]) => ({
+        path: `${directory}/${key.slice(prefix.length)}`,
+        isDirectory: marks[0].content === DIRECTORY,
+      }));
+    }
+  }
+
+  async clear(): Promise<void> {
+    for (const prefix of [BY_PATH, BY_CONTENT]) {
+      for await (const page of this.records.pages(prefix)) {
+        for (const [key] of page) this.records.set(key, undefined);
+        await this.records.flush();
+      }
+    }
+  }
+}

@@ -1,0 +1,54 @@
+/**
+ * What to do about one path, from what each side holds and what they last agreed on. Pure.
+ *
+ * Nothing is replaced or removed unless it is the version that was agreed on. Any other is kept.
+ */
+import { isDirectory } from '../../core/namespace/inodes.js';
+import type { Inode } from '../../proto/generated/namespace.js';
+import { attributesOf, contentOf, type Mark } from './marks.js';
+import { otherSide, type Pair, type Side } from './tree.js';
+
+export type Verdict =
+  /** The sides hold the same. */
+  | { readonly action: 'agree' }
+  /** Neither side has it, or it is the destination's own. */
+  | { readonly action: 'forget' }
+  /** Each makes the side `to` as the other is. `keep` is `copy`, with what was there kept under another name. */
+  | { readonly action: 'copy' | 'keep' | 'attributes' | 'remove'; readonly to: Side };
+
+export interface Situation {
+  readonly found: Pair<Inode | undefined>;
+  readonly agreed: Pair<Mark> | undefined;
+  /** Otherwise only side 1 is ever changed. */
+  readonly bothWays: boolean;
+}
+
+export function decide({ found: [a, b], agreed, bothWays }: Situation): Verdict {
+  const isNew = (inode: Inode, side: Side): boolean => contentOf(inode) !== agreed?.[side].content;
+  if (!a && !b) return { action: 'forget' };
+  if (a && !b) return bothWays && !isNew(a, 0) ? { action: 'remove', to: 0 } : { action: 'copy', to: 1 };
+  if (!a && b && !isNew(b, 1)) return { action: 'remove', to: 1 };
+  if (!a || !b) return bothWays ? { action: 'copy', to: 0 } : { action: 'forget' };
+
+  const news: Pair<boolean> = [isNew(a, 0), isNew(b, 1)];
+  if (contentOf(a) === contentOf(b) || !news.includes(true)) return decideAttributes([a, b], agreed, bothWays);
+  const to = bothWays ? otherSide(winnerOf(news, () => prevails(b, a))) : 1;
+  return { action: news[to] ? 'keep' : 'copy', to };
+}
+
+/** For two that have the same content. */
+export function decideAttributes([a, b]: Pair<Inode>, agreed: Pair<Mark> | undefined, bothWays: boolean): Verdict {
+  const [ofA, ofB] = [attributesOf(a), attributesOf(b)];
+  const news: Pair<boolean> = [ofA !== agreed?.[0].attributes, ofB !== agreed?.[1].attributes];
+  if (ofA === ofB || !news.includes(true)) return { action: 'agree' };
+  return { action: 'attributes', to: bothWays ? otherSide(winnerOf(news, () => b.ctimeNs > a.ctimeNs)) : 1 };
+}
+
+function winnerOf(news: Pair<boolean>, secondPrevails: () => boolean): Side {
+  return (news[0] && news[1] ? secondPrevails() : news[1]) ? 1 : 0;
+}
+
+/** A directory keeps its name, so that no conflict moves a tree. Otherwise the later modification does. */
+function prevails(one: Inode, other: Inode): boolean {
+  return isDirectory(one) || (!isDirectory(other) && one.mtimeNs > other.mtimeNs);
+}

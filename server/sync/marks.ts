@@ -1,0 +1,34 @@
+/** What sync remembers of a file, to tell later whether it has changed. A copy has the mark of its original. */
+import { createHash } from 'node:crypto';
+import { nameOf } from '../../core/names.js';
+import { isDirectory, isRegular, typeOf } from '../../core/namespace/inodes.js';
+import type { Inode } from '../../proto/generated/namespace.js';
+
+export interface Mark {
+  readonly content: string;
+  readonly attributes: string;
+}
+
+export const DIRECTORY = 'directory';
+
+/** A data version is random, changes whenever the bytes do, and travels with them. */
+export function contentOf(inode: Inode): string {
+  if (isRegular(inode)) return `${inode.dataVersion}:${inode.size}`;
+  return isDirectory(inode) ? DIRECTORY : `${typeOf(inode)}/${inode.rdev}/${nameOf(inode.target)}`;
+}
+
+/** A directory's time is left out, as it changes with every entry that sync itself makes. */
+export function attributesOf(inode: Inode): string {
+  const { mode, uid, gid, mtimeNs, xattrs } = inode;
+  const basics = `${mode}:${uid}:${gid}:${isDirectory(inode) ? '' : mtimeNs}`;
+  if (xattrs.length === 0) return basics;
+  const hash = createHash('sha256');
+  for (const { name, value } of xattrs.toSorted((a, b) => a.name.compare(b.name))) {
+    hash.update(`${name.length},${value.length},`).update(name).update(value);
+  }
+  return `${basics}:${hash.digest('base64').slice(0, 22)}`;
+}
+
+export function markOf(inode: Inode): Mark {
+  return { content: contentOf(inode), attributes: attributesOf(inode) };
+}

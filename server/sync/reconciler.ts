@@ -1,0 +1,221 @@
+/**
+ * Works off the list, a round at a time: look at both sides, decide, bring the bytes, commit, and follow up.
+ *
+ * It goes by what the paths hold now and never by what the log said, so doing a path twice is harmless. Large files
+ * travel in the background, and join a later round.
+ */
+import { ByteBudget } from '../../core/byte-budget.js';
+import { FsError, hasCode, toError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { nameOf, textOf, type Name } from '../../core/names.js';
+import { isDirectory, isRegular } from '../../core/namespace/inodes.js';
+import { parentOf } from '../../core/trees.js';
+import { MiB } from '../../core/units.js';
+import { Finding } from '../../proto/generated/trees.js';
+import { Agreements, MIN_SHARED_BYTES } from './agreements.js';
+import { Committer, sourceOf, type Step } from './committer.js';
+import { Copier, type CopierOptions } from './copier.js';
+import { decide, decideAttributes } from './decide.js';
+import { contentOf, DIRECTORY } from './marks.js';
+import type { Records } from './records.js';
+import { haveSameBytes } from './same-bytes.js';
+import { PATIENT_ATTEMPTS, type Todo, type TodoList } from './todo-list.js';
+import { otherSide, pairOf, SIDES, type Pair, type Side, type Tree } from './tree.js';
+
+const PATHS_PER_ROUND = 2048;
+const MAX_INLINE_BYTES = MiB;
+const INLINE_BUDGET_BYTES = 32 * MiB;
+/** No more paths are taken while this many large files wait their turn. */
+const MAX_TRAVELLING = 4096;
+
+export interface Counts {
+  copied: number;
+  removed: number;
+  conflicts: number;
+  sentBytes: number;
+}
+
+export interface ReconcilerOptions extends Omit<CopierOptions, 'onSent'> {
+  readonly bothWays: boolean;
+  /** How many large files travel at once. */
+  readonly transfers: number;
+  readonly log: Logger;
+  /** A large file is ready for a round. */
+  readonly onArrival: () => void;
+}
+
+export class Reconciler {
+  readonly counts: Counts = { copied: 0, removed: 0, conflicts: 0, sentBytes: 0 };
+  readonly agreements: Agreements;
+  /** The paths of the large files that have not been committed. */
+  readonly travelling = new Set<Name>();
+  private readonly arrived: Step[] = [];
+  private readonly committer: Committer;
+  /** By the side that they copy to. */
+  private readonly copiers: Pair<Copier>;
+  private readonly inlineBytes = new ByteBudget(INLINE_BUDGET_BYTES);
+  private readonly lanes: ByteBudget;
+
+  constructor(
+    private readonly trees: Pair<Tree>,
+    private readonly records: Records,
+    private readonly todos: TodoList,
+    private readonly options: ReconcilerOptions,
+  ) {
+    this.agreements = new Agreements(records);
+    this.committer = new Committer(trees, records, this.agreements, todos);
+    this.lanes = new ByteBudget(options.transfers);
+    const onSent = (bytes: number): void => void (this.counts.sentBytes += bytes);
+    this.copiers = pairOf(
+      (to) => new Copier(trees[otherSide(to)], trees[to], { ...options, id: options.id + to, onSent }),
+    );
+  }
+
+  /** Resolves with whether there was anything to do. */
+  async round(): Promise<boolean> {
+    await this.committer.recover();
+    const taken = this.travelling.size < MAX_TRAVELLING ? await this.todos.take(PATHS_PER_ROUND) : [];
+    const fresh = await this.examine(taken.filter(({ path }) => !this.travelling.has(path)));
+    await Promise.all(this.withParents(fresh).map((step) => this.prepare(step)));
+    const steps = [...fresh.filter(({ todo }) => !this.travelling.has(todo.path)), ...this.arrived.splice(0)];
+    try {
+      await this.committer.commit(steps);
+    } finally {
+      for (const { delivery, failure } of steps) delivery?.settle?.(failure);
+    }
+    const landed = new Set(steps.filter(({ todo }) => this.travelling.delete(todo.path)));
+    for (const step of fresh) if (step.todo.deep) await this.listEntries(step);
+    // Whatever a step adds to the list must not be taken for a part of this round.
+    for (const step of steps) this.conclude(step, landed.has(step));
+    for (const step of steps) this.followUp(step);
+    await this.records.flush();
+    if (this.todos.size === 0)
+      for (const side of this.options.bothWays ? SIDES : [1 as const]) await this.copiers[side].sweepPartials();
+    return taken.length + steps.length > 0;
+  }
+
+  private async examine(todos: Todo[]): Promise<Step[]> {
+    const [a, b] = await Promise.all(
+      this.trees.map((tree) => tree.inspect(todos.map(({ path }) => tree.absolute(path)))),
+    );
+    return todos.map((todo, index) => {
+      const findings = [a?.[index] ?? Finding.create(), b?.[index] ?? Finding.create()] as const;
+      const found = [findings[0].inode, findings[1].inode] as const;
+      const situation = { found, agreed: this.agreements.get(todo.path)?.marks, bothWays: this.options.bothWays };
+      // The two directories themselves are each side's own.
+      return { todo, findings, verdict: todo.path === '' ? { action: 'forget' } : decide(situation) };
+    });
+  }
+
+  /** The steps that may go on. A copy whose directory is neither there nor made in this round fails with ENOENT. */
+  private withParents(steps: Step[]): Step[] {
+    const coming = pairOf(() => new Set<Name>());
+    for (const step of steps.toSorted((a, b) => a.todo.path.length - b.todo.path.length)) {
+      const { verdict, findings, todo } = step;
+      const source = sourceOf(step);
+      if (!source || !('to' in verdict)) continue;
+      if (findings[verdict.to].depthBelow > 1 && !coming[verdict.to].has(parentOf(todo.path))) {
+        step.failure = new FsError('ENOENT', 'its directory is missing');
+      } else if (isDirectory(source)) {
+        coming[verdict.to].add(todo.path);
+      }
+    }
+    return steps.filter(({ failure }) => !failure);
+  }
+
+  /** Never rejects. Resolves once the step can be committed, or is travelling. */
+  private async prepare(step: Step): Promise<void> {
+    const { verdict, findings, todo } = step;
+    const source = sourceOf(step);
+    if (!source || !isRegular(source) || (verdict.action !== 'copy' && verdict.action !== 'keep')) return;
+    const { to } = verdict;
+    const fail = (error: unknown): void => void (step.failure = toError(error));
+    const twin = source.size >= MIN_SHARED_BYTES ? this.agreements.twins(contentOf(source))?.[to] : undefined;
+    if (twin && verdict.action === 'copy') {
+      step.delivery = await this.copiers[to].share(source, twin, findings[to]).catch(() => undefined);
+      if (step.delivery) return;
+    }
+    const within = async (budget: ByteBudget, amount: number): Promise<void> => {
+      if (!budget.tryAcquire(amount)) await budget.acquire(amount);
+      await this.bring(step, to).catch(fail);
+      budget.release(amount);
+    };
+    if (source.size <= MAX_INLINE_BYTES) return within(this.inlineBytes, source.size);
+    this.travelling.add(todo.path);
+    void within(this.lanes, 1).then(() => {
+      this.arrived.push(step);
+      this.options.onArrival();
+    });
+  }
+
+  /** Two files that came by the same bytes separately, as from one backup, are no conflict. */
+  private async bring(step: Step, to: Side): Promise<void> {
+    const { todo, findings, verdict } = step;
+    const { signal, bothWays } = this.options;
+    const [source, a, b] = [sourceOf(step), findings[0].inode, findings[1].inode];
+    signal.throwIfAborted();
+    const mayBeSame = verdict.action === 'keep' && a && b && isRegular(a) && isRegular(b) && a.size === b.size;
+    if (mayBeSame && (await haveSameBytes(this.trees, [a, b], signal))) {
+      step.verdict = decideAttributes([a, b], undefined, bothWays);
+    } else if (source?.size) {
+      step.delivery = await this.copiers[to].deliver(todo.path, source, findings[to]);
+    }
+  }
+
+  /** Those that either side has, and those that both have lost since they agreed. */
+  private async listEntries({ todo: { path, sinceMs }, findings }: Step): Promise<void> {
+    for (const side of SIDES) {
+      const { inode } = findings[side];
+      if (!inode || !isDirectory(inode)) continue;
+      for await (const page of this.trees[side].entries(inode)) {
+        for (const entry of page) this.todos.add(`${path}/${nameOf(entry.name)}`, isDirectory(entry), sinceMs);
+        await this.records.flushIfLarge();
+      }
+    }
+    for await (const page of this.agreements.entriesOf(path)) {
+      for (const entry of page) this.todos.add(entry.path, entry.isDirectory, sinceMs);
+      await this.records.flushIfLarge();
+    }
+  }
+
+  /** A file that has travelled is looked at again, as it may have changed on the way. */
+  private conclude({ todo, verdict, keptAt, failure }: Step, hasTravelled: boolean): void {
+    const { log } = this.options;
+    if (failure && !hasCode(failure, 'ENOTEMPTY')) {
+      const isStuck = this.todos.putBack(todo.path, true) === PATIENT_ATTEMPTS;
+      if (isStuck)
+        log.error({ path: textOf(todo.path) }, `cannot sync a path, and will keep trying: ${failure.message}`);
+      return;
+    }
+    if (hasTravelled) this.todos.putBack(todo.path, false);
+    else this.todos.finish(todo);
+    if (failure) return;
+    if (verdict.action === 'remove') this.counts.removed++;
+    if (verdict.action === 'copy' || verdict.action === 'keep') this.counts.copied++;
+    if (verdict.action === 'keep') {
+      this.counts.conflicts++;
+      log.warn({ path: textOf(todo.path), keptAt: textOf(keptAt ?? '') }, 'both sides changed a file; both are kept');
+    }
+  }
+
+  private followUp({ todo, findings, verdict, failure }: Step): void {
+    const isGone = verdict.action === 'remove' || findings.every(({ inode }) => !inode);
+    const hasParent = findings.map(({ depthBelow }) => depthBelow === 1);
+    if (hasCode(failure, 'ENOENT') && 'to' in verdict) {
+      this.keepDirectories(todo, findings[verdict.to]);
+    } else if (isGone) {
+      // The directory may have been waiting for this entry to go.
+      if (!failure && hasParent[0] !== hasParent[1]) this.todos.add(parentOf(todo.path), false, todo.sinceMs);
+    } else if (verdict.action === 'forget' && findings[0].blocked) {
+      this.keepDirectories(todo, findings[0]);
+    }
+  }
+
+  /** A directory that one side removed still holds something new on the other, and so counts as new itself. */
+  private keepDirectories({ path, sinceMs }: Todo, { depthBelow }: Finding): void {
+    for (let above = parentOf(path); --depthBelow > 0; above = parentOf(above)) {
+      if (this.agreements.get(above)?.marks[0].content === DIRECTORY) this.agreements.set(above, undefined);
+      this.todos.add(above, false, sinceMs);
+    }
+  }
+}

@@ -1,0 +1,200 @@
+/** The sync role: it keeps a directory of one cluster like one of another. It may be killed at any moment. */
+import { randomBytes } from 'node:crypto';
+import { atMost } from '../../core/clock.js';
+import { FsError, OperatorError, Refusal } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { isWithin, ROOT_CHANGED } from '../../core/trees.js';
+import { SEGMENT_BYTES } from './copier.js';
+import { Feed } from './feed.js';
+import { Reconciler, type Counts } from './reconciler.js';
+import { Records } from './records.js';
+import { TodoList } from './todo-list.js';
+import { describeEndpoint, SIDES, Tree, type Endpoint, type Pair, type Side } from './tree.js';
+
+export const DEFAULT_TRANSFERS = 4;
+const RETRY_MS = 100;
+const AFTER_OUTAGE_MS = 1000;
+/** How long a stop waits for the round in hand. */
+const PARTING_MS = 5000;
+
+export interface SyncOptions {
+  readonly endpoints: Pair<Endpoint>;
+  readonly stateDir: string;
+  readonly bothWays?: boolean;
+  /** End once all that the logs held at the start is done, or has failed. */
+  readonly once?: boolean;
+  readonly transfers?: number;
+  readonly segmentBytes?: number;
+  readonly patienceMs?: number;
+  readonly log: Logger;
+}
+
+export interface SyncProgress extends Counts {
+  readonly pending: number;
+  readonly failing: number;
+  /** The age of the oldest change that has not been carried over. It grows while a cluster is out of reach. */
+  readonly lagMs: number;
+}
+
+/** What a state directory is for. */
+interface Pairing {
+  readonly id: string;
+  readonly bothWays: boolean;
+  /** Of each side: the namespace, and the directory's inode number and path. */
+  readonly roots?: string[];
+}
+
+export class Sync {
+  /** Resolves after a stop, or with `once`. Rejects when the sync cannot go on. */
+  readonly finished: Promise<void>;
+  /** With `once`, whether it got to the end. */
+  hasCaughtUp = false;
+  private readonly stopping = new AbortController();
+  private readonly reconciler: Reconciler;
+  private readonly feeds: Feed[];
+  private wake = (): void => {};
+  private hasNews = false;
+  private awaySinceMs: number | undefined;
+
+  private constructor(
+    private readonly trees: Pair<Tree>,
+    private readonly records: Records,
+    private readonly todos: TodoList,
+    { id, bothWays }: Pairing,
+    private readonly options: SyncOptions,
+  ) {
+    const { log, transfers = DEFAULT_TRANSFERS, segmentBytes = SEGMENT_BYTES } = options;
+    const { signal } = this.stopping;
+    const onNews = (): void => {
+      this.hasNews = true;
+      this.wake();
+    };
+    const settings = { id, bothWays, transfers, segmentBytes, log, signal, onArrival: onNews };
+    this.reconciler = new Reconciler(trees, records, todos, settings);
+    const common = { records, todos, agreements: this.reconciler.agreements, log, signal, onNews };
+    const sources = bothWays ? SIDES : [SIDES[0]];
+    this.feeds = sources.map((side) => new Feed(trees[side], { ...common, side, clientId: clientIdOf(id, side) }));
+    this.finished = this.run().finally(() => this.close());
+  }
+
+  static async start(options: SyncOptions): Promise<Sync> {
+    const { endpoints, bothWays = false, log, patienceMs } = options;
+    const records = await Records.open(options.stateDir);
+    const opened: Tree[] = [];
+    try {
+      const pairing = records.get<Pairing>('pairing') ?? { id: randomBytes(6).toString('hex'), bothWays };
+      async function open(side: Side): Promise<Tree> {
+        const create = side === 1 && !pairing.roots;
+        const clientId = clientIdOf(pairing.id, side);
+        const tree = await Tree.open(endpoints[side], { purpose: 'sfs sync', clientId, create, log, patienceMs });
+        opened.push(tree);
+        return tree;
+      }
+      const trees = [await open(0), await open(1)] as const;
+      records.set('pairing', checkPairing(pairing, trees, bothWays, records.path));
+      return new Sync(trees, records, await TodoList.open(records), pairing, options);
+    } catch (error) {
+      await Promise.all(opened.map((tree) => tree.close()));
+      await records.close();
+      throw error;
+    }
+  }
+
+  progress(): SyncProgress {
+    const { size: pending, failing, oldestMs } = this.todos;
+    const nowMs = Date.now();
+    const times = [oldestMs, this.awaySinceMs, ...this.feeds.map(({ unreadMs }) => unreadMs)];
+    const lagMs = nowMs - Math.min(nowMs, ...times.map((ms) => ms ?? nowMs));
+    return { ...this.reconciler.counts, pending, failing, lagMs };
+  }
+
+  async stop(): Promise<void> {
+    this.stopping.abort();
+    this.wake();
+    const ended = this.finished.catch(() => {});
+    await atMost(PARTING_MS, ended);
+    await Promise.all(this.trees.map((tree) => tree.close()));
+    await ended;
+  }
+
+  private async run(): Promise<void> {
+    const watching = setInterval(() => this.watchConnections(), AFTER_OUTAGE_MS);
+    try {
+      for (const feed of this.feeds) await feed.start();
+      while (!this.stopping.signal.aborted) {
+        if (await this.work().catch((error: unknown) => this.survive(error))) continue;
+        if (this.options.once && (this.hasCaughtUp = this.isDone())) return;
+        await this.idle(this.todos.size > this.reconciler.travelling.size ? RETRY_MS : undefined);
+      }
+    } finally {
+      clearInterval(watching);
+    }
+  }
+
+  /** Resolves with whether there was anything to do. */
+  private async work(): Promise<boolean> {
+    this.hasNews = false;
+    let hasRead = false;
+    for (const feed of this.feeds) {
+      if (!this.options.once || feed.position < feed.startEnd) hasRead = (await feed.read()) || hasRead;
+    }
+    return (await this.reconciler.round()) || hasRead;
+  }
+
+  private async survive(error: unknown): Promise<true> {
+    if (error instanceof Refusal && error.reason === ROOT_CHANGED) {
+      throw new OperatorError(`${error.message}; stopped, so as not to empty the other side. Move it back to go on`);
+    }
+    if (this.stopping.signal.aborted) return true;
+    if (!(error instanceof FsError) || this.options.once) throw error;
+    this.options.log.warn(`${error.message}; still trying`);
+    this.todos.rewind();
+    await this.idle(AFTER_OUTAGE_MS);
+    return true;
+  }
+
+  private isDone(): boolean {
+    const hasReadAll = this.feeds.every(({ position, startEnd }) => position >= startEnd);
+    return hasReadAll && this.todos.size === this.todos.failing && this.reconciler.travelling.size === 0;
+  }
+
+  private async idle(ms: number | undefined): Promise<void> {
+    if (this.hasNews || this.stopping.signal.aborted) return;
+    const woken = new Promise<void>((resolve) => (this.wake = resolve));
+    await (ms === undefined ? woken : atMost(ms, woken));
+  }
+
+  private watchConnections(): void {
+    const isConnected = this.trees.every(({ client }) => client.session.ready);
+    this.awaySinceMs = isConnected ? undefined : (this.awaySinceMs ?? Date.now());
+  }
+
+  private async close(): Promise<void> {
+    this.stopping.abort();
+    await Promise.all(this.trees.map((tree) => tree.close()));
+    await this.records.close();
+  }
+}
+
+function clientIdOf(id: string, side: Side): string {
+  return `sync-${id}-${side}`;
+}
+
+/** Records of other trees would make whatever these lack look removed. */
+function checkPairing(pairing: Pairing, trees: Pair<Tree>, bothWays: boolean, stateDir: string): Pairing {
+  const [a, b] = [trees[0].endpoint, trees[1].endpoint];
+  if (trees[0].namespaceId === trees[1].namespaceId && (isWithin(a.path, b.path) || isWithin(b.path, a.path))) {
+    throw new OperatorError(`${describeEndpoint(a)} and ${describeEndpoint(b)} overlap, in one cluster`);
+  }
+  const advice = `to merge the trees afresh, which removes nothing, delete ${stateDir} or name another --state-dir`;
+  const roots = trees.map(({ namespaceId, root, endpoint }) => `${namespaceId}:${root.ino}:${endpoint.path}`);
+  for (const side of SIDES) {
+    if ((pairing.roots ?? roots)[side] === roots[side]) continue;
+    const where = describeEndpoint(trees[side].endpoint);
+    throw new OperatorError(`${where} is not the directory that this sync has kept; ${advice}`);
+  }
+  if (pairing.bothWays !== bothWays) {
+    throw new OperatorError(`this sync has run ${pairing.bothWays ? 'both ways' : 'one way'}; ${advice}`);
+  }
+  return { ...pairing, roots };
+}
