@@ -1,8 +1,9 @@
 import { s3, s3Huge } from './s3.js';
 import { scale } from './scale.js';
+import { stores } from './stores.js';
 import { stream } from './stream.js';
 import type { Suite } from './suite.js';
 import { tree } from './tree.js';
 
-export const SUITES: Suite[] = [tree, stream, s3, s3Huge, scale];
+export const SUITES: Suite[] = [tree, stream, s3, s3Huge, scale, stores];
 export const DEFAULT_SUITES: Suite[] = [tree, stream, s3];

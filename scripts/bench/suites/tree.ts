@@ -23,8 +23,8 @@ async function copyTree(
   return inSeconds(cost);
 }
 
-function cp(trial: Trial): Promise<Measurement> {
-  return copyTree(trial, 'cp', (source, target) => run(['cp', '-a', `${source}/.`, target]));
+export function cp(trial: Trial, row = 'cp'): Promise<Measurement> {
+  return copyTree(trial, row, (source, target) => run(['cp', '-a', `${source}/.`, target]));
 }
 
 async function rsync(trial: Trial): Promise<Measurement> {

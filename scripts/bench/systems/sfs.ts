@@ -32,14 +32,16 @@ export const sfs: System = {
     const secret = { SFS_SECRET: randomBytes(32).toString('hex') };
     const filerPort = await freePort();
     const ports = [`--master-port=${await freePort()}`, `--volume-port=${await freePort()}`];
+    const flags = [...ports, `--filer-port=${filerPort}`, ...(options.serverFlags ?? [])];
     const server = new Daemon(
-      [SFS, 'server', '--data-dir', join(dir, 'data'), ...ports, `--filer-port=${filerPort}`],
+      [SFS, 'server', '--data-dir', join(dir, 'data'), ...flags],
       join(dir, 'server.log'),
       { ...secret, ...daemonEnvironment(options, 'server') },
     );
     await untilReady(server);
     return {
       pids: server.pids,
+      filer: { address: `${LOOPBACK}:${filerPort}`, secret: secret.SFS_SECRET },
       async mount(mountPoint, cacheDir) {
         const flags = ['--filer', `${LOOPBACK}:${filerPort}`, '--cache-dir', cacheDir, ...options.mountFlags];
         const env = { ...secret, ...daemonEnvironment(options, 'mount') };

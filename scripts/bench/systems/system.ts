@@ -6,6 +6,8 @@ export const S3_KEYS = { accessKey: 'bench', secretKey: randomBytes(20).toString
 /** A system's servers, running on an empty data directory. */
 export interface Cluster {
   readonly pids: number[];
+  /** Of sfs, for a load that needs no mount. */
+  readonly filer?: { address: string; secret: string };
   /** Mounts on an existing directory, keeping whatever the client stores in the empty `cacheDir`. */
   mount(mountPoint: string, cacheDir: string): Promise<Client>;
   /** Starts an S3 gateway that knows {@link S3_KEYS}. Absent for a system whose S3 is not measured. */
@@ -25,6 +27,7 @@ export interface Client {
 
 export interface SfsOptions {
   mountFlags: string[];
+  serverFlags?: string[];
   nodeOptions?: string;
   /** Where each sfs process leaves a CPU profile. */
   profileDir?: string;
