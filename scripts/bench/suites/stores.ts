@@ -9,7 +9,7 @@ import type { Row, Suite } from './suite.js';
 import { cp } from './tree.js';
 
 const WORKLOAD = fileURLToPath(new URL('../filer-load.ts', import.meta.url));
-const FILES = 50_000;
+const FILES = 20_000;
 
 const onLevel: System = { ...sfs, id: 'sfs-level', title: 'sfs on level', kind: 'peer' };
 

@@ -33,11 +33,10 @@ export const sfs: System = {
     const filerPort = await freePort();
     const ports = [`--master-port=${await freePort()}`, `--volume-port=${await freePort()}`];
     const flags = [...ports, `--filer-port=${filerPort}`, ...(options.serverFlags ?? [])];
-    const server = new Daemon(
-      [SFS, 'server', '--data-dir', join(dir, 'data'), ...flags],
-      join(dir, 'server.log'),
-      { ...secret, ...daemonEnvironment(options, 'server') },
-    );
+    const server = new Daemon([SFS, 'server', '--data-dir', join(dir, 'data'), ...flags], join(dir, 'server.log'), {
+      ...secret,
+      ...daemonEnvironment(options, 'server'),
+    });
     await untilReady(server);
     return {
       pids: server.pids,

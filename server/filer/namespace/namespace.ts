@@ -17,6 +17,7 @@ import type { Transaction } from '../storage/transaction.js';
 import { BlobLedger } from './blob-ledger.js';
 import { ChangeRecorder } from './change-recorder.js';
 import { ExtentStore, type ExtentCache } from './extent-store.js';
+import { asDirectory, nextInodes } from './prefetch.js';
 
 export class Namespace {
   readonly ledger: BlobLedger;
@@ -40,7 +41,7 @@ export class Namespace {
     entry: (parent, name) => {
       this.touchedDomains.add(parent);
       const key = nameKey(parent, nameOf(name), false);
-      return this.transaction.peek(NAMES, key) ?? this.transaction.peek(NAMES, `${key}/`);
+      return this.transaction.peek(NAMES, key, asDirectory) ?? this.transaction.peek(NAMES, `${key}/`);
     },
     // Directories change parents only here, so no lease can hide a newer answer.
     parentOf: (directory) => {
@@ -91,7 +92,7 @@ export class Namespace {
     const effects = await this.transaction.read(() => effectsOf(this.view, mutation));
     const made =
       mutation.change?.$case === 'create' || mutation.change?.$case === 'put' ? effects.inodes[0] : undefined;
-    if (made && (made.ino === 0 || (await this.transaction.get(INODES, numberKey(made.ino))))) {
+    if (made && (made.ino === 0 || (await this.transaction.get(INODES, numberKey(made.ino), nextInodes)))) {
       throw new FsError('EINVAL', `inode number ${made.ino} is in use`);
     }
     for (const edit of effects.edits) this.ledger.offered(edit);

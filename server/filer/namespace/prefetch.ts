@@ -2,8 +2,17 @@
 
 import { nameOf } from '../../../core/names.js';
 import type { Mutation } from '../../../proto/generated/namespace.js';
-import { INODES, nameKey, NAMES, numberKey } from '../storage/tables.js';
-import type { Wanted } from '../storage/record-store.js';
+import { INODES, nameKey, NAMES, numberAt, numberKey } from '../storage/tables.js';
+import type { ReadAhead, Wanted } from '../storage/record-store.js';
+
+const INODES_AHEAD = 128;
+
+/** A name is looked for as a file's, and then as a directory's. */
+export const asDirectory: ReadAhead = (key) => [`${key}/`];
+
+/** New inodes take consecutive numbers, and each is checked to be free. */
+export const nextInodes: ReadAhead = (key) =>
+  Array.from({ length: INODES_AHEAD }, (_, index) => numberKey(numberAt(key) + index + 1));
 
 function* inodes(...inos: (number | undefined)[]): Generator<Wanted> {
   for (const ino of inos) if (ino) yield [INODES, numberKey(ino)];

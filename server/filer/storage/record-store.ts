@@ -23,6 +23,9 @@ export interface Slot {
 /** A record to load ahead of its reading, by its key within the table. */
 export type Wanted = readonly [Table<unknown>, Key];
 
+/** The keys of the same table that are likely to be read after this one, without the table's prefix. */
+export type ReadAhead = (key: Key) => Key[];
+
 /** Thrown by a synchronous read that would have to wait. Call `load`, then read again. */
 export class NotLoaded extends Error {
   constructor(readonly load: () => Promise<void>) {
@@ -52,10 +55,10 @@ export class RecordStore {
   }
 
   /** `key` includes the table's prefix. */
-  peek<T>(table: Table<T>, key: Key): T | undefined {
+  peek<T>(table: Table<T>, key: Key, ahead?: ReadAhead): T | undefined {
     const slot = this.staged.writes.get(key) ?? this.committing?.writes.get(key) ?? this.cache.get(key);
     if (slot) return slot.value as T | undefined;
-    if (!this.store.getSync) throw new NotLoaded(async () => void this.remember(table, key, await this.store.get(key)));
+    if (!this.store.getSync) throw new NotLoaded(() => this.load(table, key, ahead));
     const bytes = this.store.getSync(key);
     return bytes && this.remember(table, key, bytes);
   }
@@ -95,6 +98,12 @@ export class RecordStore {
 
   committed(): Promise<void> {
     return new Promise((resolve) => this.afterCommit(resolve));
+  }
+
+  private async load(table: Table<unknown>, key: Key, ahead: ReadAhead | undefined): Promise<void> {
+    if (!ahead) return void this.remember(table, key, await this.store.get(key));
+    const ownKey = key.slice(table.prefix.length);
+    await this.prefetch(() => [...ahead(ownKey), ownKey].map((one) => [table, one]));
   }
 
   private remember<T>(table: Table<T>, key: Key, bytes: Uint8Array | undefined): T | undefined {

@@ -3,7 +3,7 @@
 
 import type { Superblock } from '../../../proto/generated/filer-records.js';
 import type { Key } from '../../common/store/store.js';
-import { NotLoaded, type RecordStore, type Slot, type Wanted } from './record-store.js';
+import { NotLoaded, type ReadAhead, type RecordStore, type Slot, type Wanted } from './record-store.js';
 import { SUPERBLOCK, type Table } from './tables.js';
 
 export class Transaction {
@@ -14,10 +14,10 @@ export class Transaction {
   constructor(private readonly records: RecordStore) {}
 
   /** Only within {@link read}. Records are shared: copy one to change it. */
-  peek<T>(table: Table<T>, key: Key): T | undefined {
+  peek<T>(table: Table<T>, key: Key, ahead?: ReadAhead): T | undefined {
     const fullKey = table.prefix + key;
     const slot = this.writes.get(fullKey);
-    return slot ? (slot.value as T | undefined) : this.records.peek(table, fullKey);
+    return slot ? (slot.value as T | undefined) : this.records.peek(table, fullKey, ahead);
   }
 
   /** Runs `reader` until every record that it peeks at is in memory. */
@@ -32,8 +32,8 @@ export class Transaction {
     }
   }
 
-  get<T>(table: Table<T>, key: Key): Promise<T | undefined> {
-    return this.read(() => this.peek(table, key));
+  get<T>(table: Table<T>, key: Key, ahead?: ReadAhead): Promise<T | undefined> {
+    return this.read(() => this.peek(table, key, ahead));
   }
 
   prefetch(wanted: () => Iterable<Wanted>): Promise<void> {
