@@ -19,9 +19,13 @@ export class SequentialReadAhead {
 
   constructor(private readonly blocks: BlockCache) {}
 
+  /** The kernel's own read-ahead sends several requests at once, and they may pass each other. */
+  continuesWith(offset: number, length: number): boolean {
+    return Math.abs(offset - this.nextOffset) <= 2 * length;
+  }
+
   noteRead(extents: ExtentMap, offset: number, length: number): void {
-    // The kernel's own read-ahead sends several requests at once, and they may pass each other.
-    const inOrder = Math.abs(offset - this.nextOffset) <= 2 * length;
+    const inOrder = this.continuesWith(offset, length);
     const end = offset + length;
     this.nextOffset = end;
     if (!inOrder) {

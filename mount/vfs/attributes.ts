@@ -110,6 +110,7 @@ export class AttributeOperations {
     const file = openFiles.enter((await metadata.inode(ino)).inode);
     try {
       await file.writer.truncate(size);
+      if (size === 0) openFiles.lostWrites.delete(ino);
     } finally {
       openFiles.leave(file);
     }

@@ -9,9 +9,8 @@ import type { CachedInode } from '../cache/lease.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
 import type { AttributeOperations } from './attributes.js';
 import type { Attributes, DirectoryEntry, NewNode, RenameMode } from './file-system.js';
-import type { Metadata } from './metadata.js';
+import { reviveHandle, type HandleParts } from './handles.js';
 import type { Mutator } from './mutator.js';
-import type { OpenFiles } from './open-files.js';
 
 /** `.` and `..` take the first cookies, and each entry's is its number plus this. */
 const DOT_COOKIES = 2;
@@ -19,12 +18,10 @@ const NO_TARGET = Buffer.alloc(0);
 const BLANK_RENAME = Rename.create();
 const MAX_LOOKUPS = 10;
 
-export interface DirectoryParts {
+export interface DirectoryParts extends HandleParts {
   readonly cache: MetadataCache;
-  readonly metadata: Metadata;
   readonly mutator: Mutator;
   readonly attributes: AttributeOperations;
-  readonly openFiles: OpenFiles;
   readonly inos: InodeAllocator;
 }
 
@@ -118,10 +115,8 @@ export class DirectoryOperations {
     return directory === this.rootIno ? directory : inode.parent;
   }
 
-  /** How an NFS server's handles come back to life. */
   private async lookupDots(ino: number, name: '.' | '..'): Promise<Attributes> {
-    const cached = await this.parts.metadata.inode(name === '.' ? ino : await this.parentOf(ino));
-    if (cached.inode.nlink === 0 && !this.parts.openFiles.isOpen(ino)) throw new FsError('ESTALE');
-    return this.parts.attributes.of(cached);
+    const wanted = name === '.' ? ino : await this.parentOf(ino);
+    return this.parts.attributes.of(await reviveHandle(this.parts, this.rootIno, wanted));
   }
 }

@@ -1,5 +1,6 @@
 // Puts a read together from the committed extents, the uncommitted ones over them, and zeros for holes.
 
+import { LRUCache } from 'lru-cache';
 import { BlobMissingError } from '../../client/blobs/blob-store.js';
 import { FsError } from '../../core/errors.js';
 import { endOf, type ExtentMap } from '../../core/extent-map.js';
@@ -13,6 +14,7 @@ import type { Handle } from './open-files.js';
 
 /** A blob can go missing only because the file changed under the read. */
 const MAX_ATTEMPTS = 3;
+const REMEMBERED_FILES = 1024;
 
 export interface ReaderParts {
   readonly metadata: Metadata;
@@ -31,6 +33,8 @@ interface Target {
 }
 
 export class FileReader {
+  private readonly latestReadAheads = new LRUCache<number, SequentialReadAhead>({ max: REMEMBERED_FILES });
+
   constructor(private readonly parts: ReaderParts) {}
 
   async read(handle: Handle, offset: number, into: Buffer): Promise<number> {
@@ -73,9 +77,20 @@ export class FileReader {
       position = endOf(extent);
     }
     this.readCommitted(extents, position, end, target);
-    if (end < size)
-      (handle.readAhead ??= new SequentialReadAhead(this.parts.blocks)).noteRead(extents, offset, end - offset);
+    if (end < size) {
+      handle.readAhead ??= this.readAheadFor(handle.file.ino, offset, end - offset);
+      handle.readAhead.noteRead(extents, offset, end - offset);
+    }
     return target;
+  }
+
+  /** An NFS server opens a file for each request, so a handle that reads on where the last one stopped takes its window. */
+  private readAheadFor(ino: number, offset: number, length: number): SequentialReadAhead {
+    const latest = this.latestReadAheads.get(ino);
+    if (offset > 0 && latest?.continuesWith(offset, length)) return latest;
+    const fresh = new SequentialReadAhead(this.parts.blocks);
+    this.latestReadAheads.set(ino, fresh);
+    return fresh;
   }
 
   private readCommitted(extents: ExtentMap, from: number, to: number, target: Target): void {

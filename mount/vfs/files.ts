@@ -2,7 +2,7 @@
 
 import { constants } from 'node:fs';
 import { monotonicMs } from '../../core/clock.js';
-import { FsError, hasCode, messageOf } from '../../core/errors.js';
+import { FsError, hasCode, messageOf, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Name } from '../../core/names.js';
 import type { KernelView } from '../cache/kernel-view.js';
@@ -97,8 +97,13 @@ export class FileOperations {
   }
 
   async fsync(id: number): Promise<void> {
-    await this.use(id).file.writer.commit('upload');
-    await this.parts.shipper.flush();
+    const { shipper, openFiles } = this.parts;
+    const { ino, writer } = this.use(id).file;
+    await writer.commit('upload');
+    await shipper.flush();
+    const loss = openFiles.lostWrites.get(ino);
+    openFiles.lostWrites.delete(ino);
+    if (loss) throw loss;
   }
 
   async release(id: number): Promise<void> {
@@ -149,6 +154,7 @@ export class FileOperations {
     } catch (error) {
       if (file.handles.size > 0 || hasCode(error, 'EIO')) throw error;
       this.parts.log.error({ ino, cause: messageOf(error) }, 'dropped the end of a file whose close had failed');
+      this.parts.openFiles.lostWrites.set(ino, toError(error));
       await writer.salvage();
     }
   }

@@ -3,6 +3,7 @@
 // While a lease covers an open file, the filer settles with this mount before the file can be removed. Before the
 // mount lets such a change through, or gives a lease up, it pins its open files at the filer.
 
+import { LRUCache } from 'lru-cache';
 import type { FilerSession } from '../../client/metadata/filer-session.js';
 import { FsError } from '../../core/errors.js';
 import type { Lock } from '../../proto/generated/filer.js';
@@ -30,7 +31,14 @@ export interface Handle {
   lostLock: boolean;
 }
 
+const MAX_LOST_WRITES = 16_384;
+
 export class OpenFiles {
+  /**
+   * Why a closed file's last writes were dropped, until an fsync has reported it or the file is emptied. An NFS server
+   * ignores what close returns, and takes a later fsync, on a new handle, for its client's COMMIT.
+   */
+  readonly lostWrites = new LRUCache<number, Error>({ maxSize: MAX_LOST_WRITES, sizeCalculation: () => 1 });
   private readonly files = new Map<number, OpenFile>();
   private readonly handles = new Map<number, Handle>();
   private readonly unpinned = new Set<number>();

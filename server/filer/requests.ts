@@ -10,7 +10,7 @@ import type { Answer, Exchange } from './exchange.js';
 import { clone } from './namespace/clone.js';
 import type { Namespace } from './namespace/namespace.js';
 import { recordsReadBy } from './namespace/prefetch.js';
-import { extentPage, factsOf, list, lookup } from './namespace/reads.js';
+import { extentPage, factsOf, linkParents, list, lookup } from './namespace/reads.js';
 import { Replay } from './namespace/replay.js';
 import { serveObjects } from './objects/requests.js';
 import { servePath } from './path-requests.js';
@@ -70,6 +70,10 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
         const value = await extentPage(namespace, inode, body.value);
         return { facts: factsOf([inode]), result: { $case: 'extents', value } };
       });
+    case 'getLinkParents':
+      return exchange.read(async (namespace) => ({
+        result: { $case: 'linkParents', value: { inos: await linkParents(namespace, body.value) } },
+      }));
 
     case 'mutate':
       return exchange.change((namespace) => mutate(namespace, body.value));

@@ -79,6 +79,20 @@ describe('quotas', () => {
       await world.until('the buffer to empty', () => mount.vfs.status().dirtyBytes === 0);
     }));
 
+  it('fail the next fsync, on any handle, once a refused close has dropped data', () =>
+    simulate(4, async (world) => {
+      const [mount, admin] = [await world.mount(), await administrator(world)];
+      await mount.mkdir('/a');
+      await admin.set('/a', { maxBytes: 10 });
+      const written = await mount.open('/a/file', O_RDWR | O_CREAT);
+      await written.write(0, Buffer.from('12345678'));
+      await admin.set('/a', { maxBytes: 5 });
+      await assert.rejects(written.close(), { code: 'EDQUOT' });
+      const committed = await mount.open('/a/file');
+      await assert.rejects(committed.fsync(), { code: 'EDQUOT' });
+      await committed.fsync();
+    }));
+
   it('bind nested directories by the tightest limit, and are not crossed by a link or a rename', () =>
     simulate(3, async (world) => {
       const [mount, admin] = [await world.mount(), await administrator(world)];

@@ -8,6 +8,7 @@ import { checkName } from '../../../core/namespace/name-rules.js';
 import { MiB } from '../../../core/units.js';
 import type { ExtentPage, Facts, GetExtents, List, Lookup } from '../../../proto/generated/filer.js';
 import type { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
+import { LINKS, numberKey } from '../storage/tables.js';
 import type { Namespace } from './namespace.js';
 
 const MAX_PAGE_ENTRIES = 4096;
@@ -54,4 +55,9 @@ export async function extentPage(namespace: Namespace, inode: Inode, { offset }:
   let next = map.from(offset);
   for (; next && extents.length < MAX_PAGE_EXTENTS; next = map.from(endOf(next))) extents.push(next);
   return { extents, layoutVersion: inode.layoutVersion, last: !next };
+}
+
+export async function linkParents({ transaction }: Namespace, ino: number): Promise<number[]> {
+  const rows = await transaction.scan(LINKS, numberKey(ino), numberKey(ino + 1));
+  return [...new Set(rows.map(([, { parent }]) => parent))];
 }
