@@ -33,7 +33,7 @@ export default defineConfig(
   forbid('core', ['cli', 'mount', 'server', 'client']),
   forbid('client', ['cli', 'mount', 'server']),
   forbid('mount', ['cli', 'server']),
-  forbid('mount/{vfs,cache,writeback}', ['cli', 'server', 'kernel']),
+  forbid('mount/{vfs,cache,writeback}', ['cli', 'server', 'kernel', 'libfuse']),
   forbid('server', ['cli', 'mount', ...roles]),
   ...roles.map((role) => forbid(`server/${role}`, ['cli', 'mount', ...roles.filter((other) => other !== role)])),
 );

@@ -32,6 +32,10 @@ async function run(dir: string, flags: MountFlags & TlsFlags, command: Command):
   if (flags.s3 && (flags.path !== '/' || flags.readOnly || flags.options?.includes('ro'))) {
     command.error('--s3 serves the whole file system for writing, unlike --path or --read-only; run sfs s3 beside it');
   }
+  const needsNative = flags.kernelWriteback ?? flags.allowOther ?? flags.options?.includes('allow_other');
+  if (flags.driver === 'fuse-native' && needsNative) {
+    command.error('fuse-native can neither tell users apart nor use --kernel-writeback; use the default driver');
+  }
   const mountPoint = canonicalPath(dir);
   const ownDirs = {
     '--cache-dir': flags.cacheDir ?? stateDir(),

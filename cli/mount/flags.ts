@@ -5,10 +5,15 @@ import { InvalidArgumentError, Option, type Command } from 'commander';
 import { messageOf } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
 import { settingsOf } from '../../mount/kernel/mount-options.js';
+import type { IdRange } from '../../mount/vfs/id-map.js';
 import * as option from '../options.js';
 import { addPrefixedGatewayFlags, type PrefixedGatewayFlags } from '../s3/flags.js';
 import { parseDurationMs, sizeBetween } from '../values.js';
 import type { SourceFlags } from './source.js';
+
+const DRIVERS = ['native', 'fuse-native'] as const;
+/** To the kernel, the one above it means no id. */
+const MAX_ID = 2 ** 32 - 2;
 
 export interface MountFlags extends option.CommonFlags, SourceFlags, PrefixedGatewayFlags {
   readonly cacheDir?: string;
@@ -23,6 +28,10 @@ export interface MountFlags extends option.CommonFlags, SourceFlags, PrefixedGat
   readonly allowOther?: boolean;
   readonly daemon?: boolean;
   readonly options?: string[];
+  readonly driver: (typeof DRIVERS)[number];
+  readonly mapUid?: IdRange[];
+  readonly mapGid?: IdRange[];
+  readonly fsname?: string;
 }
 
 /** The one word of -o that is not for the kernel driver. */
@@ -44,6 +53,24 @@ function collectOptions(text: string, earlier: string[] = []): string[] {
     throw new InvalidArgumentError(messageOf(error));
   }
   return [...earlier, ...words];
+}
+
+export function collectIdRanges(text: string, earlier: IdRange[] = []): IdRange[] {
+  const ranges = [...earlier];
+  for (const item of text.split(',')) {
+    const [local = 0, stored = 0, count = 1] = item.split(':').map(Number);
+    if (!/^\d+(:\d+){1,2}$/.test(item) || count === 0 || Math.max(local, stored) + count - 1 > MAX_ID) {
+      throw new InvalidArgumentError(`Give LOCAL:STORED or LOCAL:STORED:COUNT, such as 1000:2000, up to ${MAX_ID}.`);
+    }
+    const range = { local, stored, count };
+    const overlapsOn = (side: 'local' | 'stored'): boolean =>
+      ranges.some((other) => range[side] < other[side] + other.count && other[side] < range[side] + count);
+    if (overlapsOn('local') || overlapsOn('stored')) {
+      throw new InvalidArgumentError(`Map each id once: ${item} overlaps an earlier range.`);
+    }
+    ranges.push(range);
+  }
+  return ranges;
 }
 
 export function addMountFlags(command: Command): Command {
@@ -81,6 +108,14 @@ export function addMountFlags(command: Command): Command {
       'mount options, such as ro,noexec; nonempty allows a mount point with files in it',
       collectOptions,
     )
+    .option('--map-uid <local:stored[:count],...>', "show the cluster's uids under other numbers", collectIdRanges)
+    .option('--map-gid <local:stored[:count],...>', 'the same for gids', collectIdRanges)
+    .addOption(
+      new Option('--driver <name>', 'how to talk to the kernel; fuse-native is for hosts with libfuse 2')
+        .choices(DRIVERS)
+        .default('native'),
+    )
+    .addOption(new Option('--fsname <name>', 'the source in the mount table, for mount.sfs').hideHelp())
     .option('--daemon', 'go into the background once mounted, and log to a file')
     .addOption(option.logLevel());
   return addPrefixedGatewayFlags(command);

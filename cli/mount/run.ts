@@ -1,6 +1,7 @@
 // Wires a mount together: the mount point, the cluster, the file system, the kernel driver and the control socket.
 
 import { createLogger, type Logger } from '../../core/log.js';
+import { withIdMaps } from '../../mount/vfs/id-map.js';
 import type { RunningGateway } from '../../server/s3/gateway.js';
 import { stateDir } from '../files.js';
 import { announceReady, catchStopSignals } from '../lifecycle.js';
@@ -53,7 +54,9 @@ function cacheDirOf(mountPoint: string, flags: MountFlags, source: Source, log: 
 
 async function startSession(facts: MountFacts, flags: MountFlags, secret: string, log: Logger): Promise<MountSession> {
   const { openVfs } = await import('../../mount/open-vfs.js');
-  const { mountFuse } = await import('../../mount/kernel/fuse-driver.js');
+  const { mountFuse } = await (flags.driver === 'native'
+    ? import('../../mount/kernel/fuse-driver.js')
+    : import('../../mount/libfuse/libfuse-driver.js'));
   const { options = [], kernelWriteback = false } = flags;
   const common = { readOnly: facts.mode === 'read-only', kernelWriteback, log };
   const vfs = await openVfs({
@@ -69,9 +72,10 @@ async function startSession(facts: MountFacts, flags: MountFlags, secret: string
     patienceMs: flags.outageTimeout,
   });
   try {
-    const driver = await mountFuse(vfs.fs, {
+    const driver = await mountFuse(withIdMaps(vfs.fs, { uid: flags.mapUid ?? [], gid: flags.mapGid ?? [] }), {
       ...common,
       mountPoint: facts.mountPoint,
+      fsname: flags.fsname,
       allowOther: flags.allowOther ?? OWN_UID === 0,
       extraOptions: options.filter((word) => word !== NONEMPTY),
     });

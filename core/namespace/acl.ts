@@ -10,7 +10,8 @@ const VERSION = 2;
 const HEADER_BYTES = 4;
 const ENTRY_BYTES = 8;
 const PERMISSION_OFFSET = 2;
-const TAG = { owner: 0x01, group: 0x04, mask: 0x10, other: 0x20 };
+const ID_OFFSET = 4;
+const TAG = { owner: 0x01, namedUser: 0x02, group: 0x04, namedGroup: 0x08, mask: 0x10, other: 0x20 };
 
 /** Where the permissions of the owner, group and other classes lie. */
 function classOffsets(acl: Buffer): [number, number, number] {
@@ -40,6 +41,18 @@ export function isExtended(acl: Buffer): boolean {
 export function aclWithMode(acl: Buffer, mode: number): Buffer {
   const changed = Buffer.from(acl);
   classOffsets(acl).forEach((offset, index) => changed.writeUInt16LE((mode >> (6 - 3 * index)) & 7, offset));
+  return changed;
+}
+
+/** `acl` with other numbers for the users and groups that it names. */
+export function aclWithIds(acl: Buffer, replace: (kind: 'uid' | 'gid', id: number) => number): Buffer {
+  const changed = Buffer.from(acl);
+  for (let at = HEADER_BYTES; at + ENTRY_BYTES <= acl.length; at += ENTRY_BYTES) {
+    const tag = acl.readUInt16LE(at);
+    if (tag !== TAG.namedUser && tag !== TAG.namedGroup) continue;
+    const id = replace(tag === TAG.namedUser ? 'uid' : 'gid', acl.readUInt32LE(at + ID_OFFSET));
+    changed.writeUInt32LE(id, at + ID_OFFSET);
+  }
   return changed;
 }
 

@@ -9,6 +9,8 @@ export interface MountChoices {
   readonly readOnly: boolean;
   /** As given to `-o`. Each may hold several, separated by commas. */
   readonly extraOptions: readonly string[];
+  /** As the option `fsname`, but any text. */
+  readonly fsname?: string;
 }
 
 export interface MountSettings {
@@ -32,21 +34,27 @@ const FLAGS = [
 ];
 
 /** True of every mount already, or addressed to mount(8) and systemd. */
-const WITHOUT_EFFECT = /^(default_permissions|relatime|defaults|_netdev|nofail|(no)?auto|(no)?user|users|x-.*)$/;
+const WITHOUT_EFFECT = 
+  /^(default_permissions|relatime|nodiratime|defaults|_netdev|nofail|(no)?auto|(no)?users?|(user=|comment=|[xX]-).*)$/;
 const SOURCE = /^fsname=([\w.:@/+[\]-]+)$/;
 
-export function settingsOf({ allowOther, readOnly, extraOptions }: MountChoices): MountSettings {
+export function settingsOf({ allowOther, readOnly, extraOptions, fsname }: MountChoices): MountSettings {
   const options = ['nosuid', 'nodev', ...extraOptions.flatMap((list) => list.split(',')), readOnly ? 'ro' : ''];
   options.forEach(check);
   const isSet = (flag: (typeof FLAGS)[number]): boolean =>
     options.lastIndexOf(flag.set) > options.lastIndexOf(flag.clear);
   const others = allowOther || options.includes('allow_other') ? ['allow_other'] : [];
   return {
-    source: options.map((option) => SOURCE.exec(option)?.[1]).findLast(Boolean) ?? 'sfs',
+    source: options.map((option) => SOURCE.exec(option)?.[1]).findLast(Boolean) ?? fsname ?? 'sfs',
     flags: FLAGS.filter(isSet).reduce((flags, { bit }) => flags | bit, 0),
     flagNames: FLAGS.map((flag) => (isSet(flag) ? flag.set : flag.clear)),
     fuseOptions: ['default_permissions', `max_read=${MAX_IO_BYTES}`, ...others],
   };
+}
+
+/** For libfuse and fusermount, which split their options at commas. */
+export function fsnameOption(source: string): string {
+  return `fsname=${source.replace(/[,\\]/g, '\\$&')}`;
 }
 
 function check(option: string): void {

@@ -8,10 +8,10 @@ import { constants } from 'node:os';
 import { getSystemErrorMap, promisify } from 'node:util';
 import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
 import { mountDirectly, mountWithHelper, unmountDirectly } from '../../native/index.js';
-import type { MountSettings } from './mount-options.js';
+import { fsnameOption, type MountSettings } from './mount-options.js';
 
 const { EACCES, EBUSY, EINVAL, ENODEV, ENOENT, EPERM } = constants.errno;
-const DEVICE = '/dev/fuse';
+export const DEVICE = '/dev/fuse';
 const LOAD_MODULE = 'run "modprobe fuse", or start the container with --device /dev/fuse';
 
 export function isRoot(): boolean {
@@ -30,12 +30,16 @@ export async function resolveMountPoint(path: string): Promise<string> {
   throw new OperatorError(`${path} is not a directory: mount on an empty one`);
 }
 
-/** Resolves with the open device. */
-export async function attach(path: string, settings: MountSettings): Promise<number> {
+export async function checkDevice(): Promise<void> {
   await access(DEVICE, fileConstants.R_OK | fileConstants.W_OK).catch((error: unknown) => {
     if (hasCode(error, 'ENOENT')) throw new OperatorError(`${DEVICE} does not exist: ${LOAD_MODULE}`);
     throw new OperatorError(`no permission to open ${DEVICE}: run as root, or have root run "chmod 666 ${DEVICE}"`);
   });
+}
+
+/** Resolves with the open device. */
+export async function attach(path: string, settings: MountSettings): Promise<number> {
+  await checkDevice();
   return isRoot() ? attachAsRoot(path, settings) : attachAsUser(path, settings);
 }
 
@@ -52,7 +56,7 @@ async function attachAsRoot(path: string, { source, flags, fuseOptions }: MountS
 }
 
 async function attachAsUser(path: string, { source, flagNames, fuseOptions }: MountSettings): Promise<number> {
-  const options = ['subtype=sfs', `fsname=${source}`, ...flagNames, ...fuseOptions];
+  const options = ['subtype=sfs', fsnameOption(source), ...flagNames, ...fuseOptions];
   const { fd, errno, complaint } = await mountWithHelper(path, options.join());
   if (fd !== undefined) return fd;
   if (errno === ENOENT) throw new OperatorError('fusermount3 is missing: install the fuse3 package, or run as root');
@@ -77,9 +81,12 @@ async function detachAsRoot(path: string, lazy: boolean): Promise<string | undef
 }
 
 function detachAsUser(path: string, lazy: boolean): Promise<string | undefined> {
-  return promisify(execFile)('fusermount3', [lazy ? '-uz' : '-u', '--', path], {
-    env: { ...process.env, LC_ALL: 'C' },
-  }).then(
+  const runHelper = (helper: string): Promise<unknown> =>
+    promisify(execFile)(helper, [lazy ? '-uz' : '-u', '--', path], { env: { ...process.env, LC_ALL: 'C' } });
+  // A host with libfuse 2 has only the older helper.
+  const runOlder = (error: Error): Promise<unknown> =>
+    hasCode(error, 'ENOENT') ? runHelper('fusermount') : Promise.reject(error);
+  return runHelper('fusermount3').catch(runOlder).then(
     () => undefined,
     (error: Error & { stderr?: string }) => oneLine(error.stderr || error.message),
   );

@@ -12,14 +12,18 @@ function isOnPath(program: string): boolean {
   return (process.env.PATH ?? '').split(delimiter).some((dir) => existsSync(join(dir, program)));
 }
 
-export async function ensureProgram(program: string, debianPackage = program): Promise<void> {
-  if (isOnPath(program)) return;
+export function ensureProgram(program: string, debianPackage = program): Promise<void> {
+  return ensurePackage(debianPackage, isOnPath(program));
+}
+
+export async function ensurePackage(debianPackage: string, isPresent: boolean): Promise<void> {
+  if (isPresent) return;
   console.error(`installing ${debianPackage}`);
   try {
     await run(['apt-get', 'update']);
     await run(['apt-get', 'install', '--yes', debianPackage], { DEBIAN_FRONTEND: 'noninteractive' });
   } catch (error) {
-    throw new OperatorError(`${program} is missing; install ${debianPackage} and run again (${messageOf(error)})`);
+    throw new OperatorError(`${debianPackage} is missing; install it and run again (${messageOf(error)})`);
   }
 }
 

@@ -1,6 +1,6 @@
-import { describeInEachMode } from '../support/modes.js';
+import { describeOnEachDriver } from '../support/modes.js';
 
-describeInEachMode('file contents on a mount', (rig) => {
+describeOnEachDriver('file contents on a mount', (rig, isNative) => {
   it('matches a byte array through random writes, truncates, syncs and reopens', () =>
     rig.python(`
       dice, model, fd = random.Random(7), bytearray(), os.open('file', os.O_RDWR | os.O_CREAT)
@@ -35,31 +35,6 @@ describeInEachMode('file contents on a mount', (rig) => {
       os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
       equal((os.fstat(fd).st_size, os.fstat(fd).st_nlink, os.pread(fd, 99, 0)), (10, 0, b'before and'))
       equal(os.listdir('.'), [])
-    `));
-
-  it('allocates, and punches holes', () =>
-    rig.python(`
-      KEEP_SIZE, PUNCH_HOLE = 1, 2
-      data, fd = content(1, 3 * MiB), os.open('file', os.O_RDWR | os.O_CREAT)
-      os.write(fd, data)
-      fallocate(fd, KEEP_SIZE, 0, 8 * MiB)
-      equal(os.fstat(fd).st_size, 3 * MiB)
-      fallocate(fd, 0, MiB, 3 * MiB)
-      fallocate(fd, KEEP_SIZE | PUNCH_HOLE, 100, 2 * MiB)
-      equal(read('file'), data[:100] + bytes(2 * MiB) + data[100 + 2 * MiB:] + bytes(MiB))
-    `));
-
-  it('finds the holes and the data of a sparse file', () =>
-    rig.python(`
-      FAR, fd = 1 << 40, os.open('sparse', os.O_RDWR | os.O_CREAT)
-      os.pwrite(fd, content(1, MiB), 0); os.pwrite(fd, content(2, MiB), FAR); os.ftruncate(fd, 2 * FAR)
-      for _ in ('while dirty', 'once shipped'):
-          equal([os.lseek(fd, at, os.SEEK_HOLE) for at in (0, 2 * MiB, FAR)], [MiB, 2 * MiB, FAR + MiB])
-          equal([os.lseek(fd, at, os.SEEK_DATA) for at in (5, MiB)], [5, FAR])
-          fails('ENXIO', os.lseek, fd, FAR + MiB, os.SEEK_DATA)
-          os.fsync(fd)
-      assert 2 * MiB <= os.fstat(fd).st_blocks * 512 <= 4 * MiB
-      equal(os.pread(fd, 8, FAR - 4), bytes(4) + content(2, MiB)[:4])
     `));
 
   it('copies a range, and the copy outlives changes to its source', () =>
@@ -116,5 +91,32 @@ describeInEachMode('file contents on a mount', (rig) => {
       assert 0 < here.f_bavail <= here.f_bfree <= here.f_blocks, here
       assert here.f_blocks * here.f_frsize <= disk.f_blocks * disk.f_frsize, (here, disk)
       assert 0 < here.f_ffree <= here.f_files and here.f_namemax == 255, here
+    `));
+
+  if (!isNative) return;
+
+  it('allocates, and punches holes', () =>
+    rig.python(`
+      KEEP_SIZE, PUNCH_HOLE = 1, 2
+      data, fd = content(1, 3 * MiB), os.open('file', os.O_RDWR | os.O_CREAT)
+      os.write(fd, data)
+      fallocate(fd, KEEP_SIZE, 0, 8 * MiB)
+      equal(os.fstat(fd).st_size, 3 * MiB)
+      fallocate(fd, 0, MiB, 3 * MiB)
+      fallocate(fd, KEEP_SIZE | PUNCH_HOLE, 100, 2 * MiB)
+      equal(read('file'), data[:100] + bytes(2 * MiB) + data[100 + 2 * MiB:] + bytes(MiB))
+    `));
+
+  it('finds the holes and the data of a sparse file', () =>
+    rig.python(`
+      FAR, fd = 1 << 40, os.open('sparse', os.O_RDWR | os.O_CREAT)
+      os.pwrite(fd, content(1, MiB), 0); os.pwrite(fd, content(2, MiB), FAR); os.ftruncate(fd, 2 * FAR)
+      for _ in ('while dirty', 'once shipped'):
+          equal([os.lseek(fd, at, os.SEEK_HOLE) for at in (0, 2 * MiB, FAR)], [MiB, 2 * MiB, FAR + MiB])
+          equal([os.lseek(fd, at, os.SEEK_DATA) for at in (5, MiB)], [5, FAR])
+          fails('ENXIO', os.lseek, fd, FAR + MiB, os.SEEK_DATA)
+          os.fsync(fd)
+      assert 2 * MiB <= os.fstat(fd).st_blocks * 512 <= 4 * MiB
+      equal(os.pread(fd, 8, FAR - 4), bytes(4) + content(2, MiB)[:4])
     `));
 });

@@ -1,7 +1,7 @@
-import { describeInEachMode } from '../support/modes.js';
+import { describeOnEachDriver } from '../support/modes.js';
 import { scaled } from '../support/scale.js';
 
-describeInEachMode('names and attributes on a mount', (rig) => {
+describeOnEachDriver('names and attributes on a mount', (rig, isNative) => {
   it('keeps odd names byte for byte, and refuses one of 256 bytes', () =>
     rig.python(String.raw`
       names = [b'line\nbreak', b'x\xff', b'x\xfe', b'n' * 255, b'__proto__', 'é'.encode(), 'e\u0301'.encode(), b' ']
@@ -19,9 +19,9 @@ describeInEachMode('names and attributes on a mount', (rig) => {
           equal(os.stat(name).st_mode, kind | 0o644)
       os.mknod('device', stat.S_IFCHR | 0o600, os.makedev(300, 70000))
       equal(os.stat('device').st_rdev, os.makedev(300, 70000))
-      target = b'\xff/' * 2000
+      target = b'\xff/' * ${isNative ? 2000 : 1000}
       os.symlink(target, 'link')
-      equal((os.readlink(b'link'), os.lstat('link').st_size), (target, 4000))
+      equal((os.readlink(b'link'), os.lstat('link').st_size), (target, len(target)))
       fails('EEXIST', os.mkdir, 'link')
       fails('EEXIST', os.open, 'file', os.O_CREAT | os.O_EXCL)
     `));
@@ -43,6 +43,55 @@ describeInEachMode('names and attributes on a mount', (rig) => {
       assert os.stat('d/two').st_ino != number
     `));
 
+  it('renames over a file that is open, and over an empty directory', () =>
+    rig.python(`
+      os.makedirs('full/inner'); os.mkdir('empty')
+      write('new', b'new'); write('file', b'old')
+      with open('file', 'rb') as old:
+          os.rename('new', 'file')
+          equal((old.read(), read('file'), sorted(os.listdir('.'))), (b'old', b'new', ['empty', 'file', 'full']))
+      fails('ENOTEMPTY', os.rename, 'empty', 'full')
+      os.rename('full', 'empty')
+      equal(os.listdir('empty'), ['inner'])
+    `));
+
+  it('keeps modes and mtimes, so that a second rsync sends nothing', () =>
+    rig.sh(`
+      mkdir source; echo text > source/file; chmod 640 source/file; touch -d '2001-02-03 04:05:06.789' source/file
+      cp -a source copy; rsync -a source/ synced
+      [ $(stat -c '%a %y' {source,copy,synced}/file | uniq | wc -l) = 1 ]; [ -z "$(rsync -ai source/ synced)" ]
+    `));
+
+  it('enters a directory at once after renaming it', () =>
+    rig.sh(`
+      mkdir -p other d0/sub; echo text > d0/sub/file
+      for i in $(seq 20); do mv d$((i - 1)) d$i; (cd d$i; grep -q text sub/file); done
+      mv d20 other/; cd other/d20/sub; [ ../.. -ef ../../../other ]; grep -q text file
+    `));
+
+  it('sets, lists and removes xattrs, and cp -a keeps many of them', () =>
+    rig.python(`
+      write('file', b'text')
+      values = {f'user.name-{i}': content(i, i * 7) for i in range(60)}
+      for name, value in values.items(): os.setxattr('file', name, value, os.XATTR_CREATE)
+      fails('EEXIST', os.setxattr, 'file', 'user.name-1', b'', os.XATTR_CREATE)
+      fails('ENODATA', os.setxattr, 'file', 'user.absent', b'', os.XATTR_REPLACE)
+      fails('ERANGE', call, 'getxattr', b'file', b'user.name-9', ctypes.create_string_buffer(4), 4)
+      equal(os.system('cp -a file copy'), 0)
+      equal(describe_file('copy')['xattrs'], values)
+      os.removexattr('file', 'user.name-1')
+      for action in (os.getxattr, os.removexattr): fails('ENODATA', action, 'file', 'user.name-1')
+    `));
+
+  it('removes a large directory in one pass of rm -rf #soak', () =>
+    rig.sh(`
+      mkdir many; (cd many; seq ${scaled(500, 100_000)} | xargs touch)
+      [ $(ls many | wc -l) = ${scaled(500, 100_000)} ]
+      rm -rf many; [ -z "$(ls -A)" ]
+    `));
+
+  if (!isNative) return;
+
   it('renames over, with NOREPLACE and with EXCHANGE', () =>
     rig.python(`
       NOREPLACE, EXCHANGE = 1, 2
@@ -60,13 +109,6 @@ describeInEachMode('names and attributes on a mount', (rig) => {
       equal((read('full/inner'), os.listdir('b'), os.stat('full').st_nlink), (b'b', [], 2))
       os.rename('full', 'empty')
       equal((sorted(os.listdir('.')), os.listdir('empty')), (['b', 'empty'], ['inner']))
-    `));
-
-  it('enters a directory at once after renaming it', () =>
-    rig.sh(`
-      mkdir -p other d0/sub; echo text > d0/sub/file
-      for i in $(seq 20); do mv d$((i - 1)) d$i; (cd d$i; grep -q text sub/file); done
-      mv d20 other/; cd other/d20/sub; [ ../.. -ef ../../../other ]; grep -q text file
     `));
 
   it('keeps an explicit mtime to the nanosecond, whatever is flushed later', () =>
@@ -97,27 +139,6 @@ describeInEachMode('names and attributes on a mount', (rig) => {
       first, cookie = listing(0, 150)
       for name in first[2:] + [everything[200]]: os.unlink(name)
       equal(listing(cookie, 1000)[0], everything[150:200] + everything[201:])
-    `));
-
-  it('sets, lists and removes xattrs, and cp -a keeps many of them', () =>
-    rig.python(`
-      write('file', b'text')
-      values = {f'user.name-{i}': content(i, i * 7) for i in range(60)}
-      for name, value in values.items(): os.setxattr('file', name, value, os.XATTR_CREATE)
-      fails('EEXIST', os.setxattr, 'file', 'user.name-1', b'', os.XATTR_CREATE)
-      fails('ENODATA', os.setxattr, 'file', 'user.absent', b'', os.XATTR_REPLACE)
-      fails('ERANGE', call, 'getxattr', b'file', b'user.name-9', ctypes.create_string_buffer(4), 4)
-      equal(os.system('cp -a file copy'), 0)
-      equal(describe_file('copy')['xattrs'], values)
-      os.removexattr('file', 'user.name-1')
-      for action in (os.getxattr, os.removexattr): fails('ENODATA', action, 'file', 'user.name-1')
-    `));
-
-  it('removes a large directory in one pass of rm -rf #soak', () =>
-    rig.sh(`
-      mkdir many; (cd many; seq ${scaled(500, 100_000)} | xargs touch)
-      [ $(ls many | wc -l) = ${scaled(500, 100_000)} ]
-      rm -rf many; [ -z "$(ls -A)" ]
     `));
 
   describe('permissions', () => {

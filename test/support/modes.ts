@@ -37,8 +37,15 @@ export class Rig {
   }
 }
 
-export function describeInEachMode(title: string, defineTests: (rig: Rig) => void) {
-  for (const [mode, flags] of Object.entries(MODES)) {
+type DefineTests = (rig: Rig, isNative: boolean) => void;
+
+/** Also on the fuse-native driver. What docs/install.md lists as its limits is tested only where `isNative`. */
+export function describeOnEachDriver(title: string, defineTests: DefineTests) {
+  describeInEachMode(title, defineTests, { ...MODES, 'fuse-native': ['--driver', 'fuse-native'] });
+}
+
+export function describeInEachMode(title: string, defineTests: DefineTests, modes: object = MODES) {
+  for (const [mode, flags] of Object.entries(modes)) {
     describe(`${title} (${mode})`, () => {
       const sandbox = useSandbox('all');
       const rig = new Rig();
@@ -50,7 +57,7 @@ export function describeInEachMode(title: string, defineTests: (rig: Rig) => voi
           mount(rig.sandbox, rig.server, flags, 'b'),
         ]);
       });
-      defineTests(rig);
+      defineTests(rig, mode !== 'fuse-native');
     });
   }
 }

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { ensurePackage } from '../install.js';
 import { freePort, LOOPBACK } from '../ports.js';
 import { Daemon, run } from '../processes.js';
 import { startMount } from './mounts.js';
@@ -71,5 +72,15 @@ export const sfs: System = {
       },
       stop: () => server.stop('SIGTERM'),
     };
+  },
+};
+
+export const sfsFuseNative: System = {
+  id: 'sfs-fuse-native',
+  title: 'sfs --driver fuse-native',
+  kind: 'reference',
+  async start(dir, options) {
+    await ensurePackage('libfuse2', (await run(['ldconfig', '--print-cache'])).includes('libfuse.so.2'));
+    return sfs.start(dir, { ...options, mountFlags: [...options.mountFlags, '--driver=fuse-native'] });
   },
 };

@@ -1,0 +1,83 @@
+// Serves a FileSystem through the fuse-native package and the host's libfuse 2: `--driver fuse-native`.
+
+import { readdirSync, readlinkSync } from 'node:fs';
+import { constants } from 'node:os';
+import { sleep } from '../../core/clock.js';
+import { FsError, messageOf, OperatorError } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { FuseMount, FuseOptions } from '../kernel/fuse-driver.js';
+import { fsnameOption, settingsOf } from '../kernel/mount-options.js';
+import { checkDevice, DEVICE, detach, resolveMountPoint } from '../kernel/mount-point.js';
+import { deviceMountedAt } from '../kernel/mount-table.js';
+import type { FileSystem } from '../vfs/file-system.js';
+import { mountWithBinding, type Callbacks, type Done, type MendedCallbacks } from './binding.js';
+import { MAX_WRITE_BYTES, operationsOf, type Operation } from './operations.js';
+
+const POLL_MS = 50;
+const LIMITS =
+  'the fuse-native driver serves only this user, keeps times to the millisecond, ignores a change to one time alone, and has no locks between mounts, fallocate, rename flags or NFS export';
+
+const LIBFUSE_OPTIONS = [
+  'subtype=sfs,default_permissions,nonempty,use_ino',
+  `big_writes,max_write=${MAX_WRITE_BYTES}`,
+  // Nothing can tell the kernel of another client's change, so it must cache no name and no attribute.
+  'entry_timeout=0,attr_timeout=0',
+  // The binding decodes names as UTF-8. As Latin-1, every byte survives that.
+  'modules=iconv,from_code=UTF-8,to_code=ISO-8859-1',
+];
+
+/** Resolves once the mount serves. A mount that cannot be made is an OperatorError. */
+export async function mountFuse(fs: FileSystem, options: FuseOptions): Promise<FuseMount> {
+  const { log } = options;
+  const { source, flagNames } = settingsOf(options);
+  const path = await resolveMountPoint(options.mountPoint);
+  await checkDevice();
+  const counts: Record<string, number> = {};
+  const callbacks = callbacksOf(operationsOf(fs), counts, log) as MendedCallbacks;
+  await mountWithBinding(path, callbacks, [...LIBFUSE_OPTIONS, fsnameOption(source), ...flagNames]).catch(
+    (error: unknown) => {
+      if (error instanceof OperatorError) throw error;
+      throw new OperatorError(`libfuse cannot mount on ${path} (${messageOf(error)}): its own message is in the log`);
+    },
+  );
+  log.warn(LIMITS);
+
+  const device = deviceMountedAt(path);
+  return {
+    ended: untilDeviceCloses(),
+    async unmount({ lazy = false } = {}) {
+      if (device !== undefined && deviceMountedAt(path) === device) await detach(path, lazy);
+    },
+    requestCounts: () => ({ ...counts }),
+  };
+}
+
+function callbacksOf(operations: Record<string, Operation>, counts: Record<string, number>, log: Logger): Callbacks {
+  const callbackOf = (name: string, operation: Operation) => (...args: never[]) => {
+    const done = args.pop() as unknown as Done<unknown[]>;
+    const key = name.toUpperCase();
+    counts[key] = (counts[key] ?? 0) + 1;
+    operation(...args).then(
+      (result) => (typeof result === 'number' ? done(result) : done(0, ...(result ?? []))),
+      (error: unknown) => {
+        if (!(error instanceof FsError)) log.error({ operation: name, err: error }, 'a request failed');
+        else if (error.code === 'EIO') log.warn({ operation: name }, error.message);
+        done(-(error instanceof FsError ? error.errno : constants.errno.EIO));
+      },
+    );
+  };
+  return Object.fromEntries(Object.entries(operations).map(([name, one]) => [name, callbackOf(name, one)]));
+}
+
+/** The binding does not say when the kernel has let go, but libfuse then closes the device. */
+async function untilDeviceCloses(): Promise<void> {
+  const isDevice = (fd: string): boolean => {
+    try {
+      return readlinkSync(`/proc/self/fd/${fd}`) === DEVICE;
+    } catch {
+      return false;
+    }
+  };
+  const fd = readdirSync('/proc/self/fd').find(isDevice);
+  while (fd !== undefined && isDevice(fd)) await sleep(POLL_MS);
+}
