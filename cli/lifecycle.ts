@@ -1,7 +1,7 @@
 // How a long-running command says that it serves, hears that it should stop, and reports that it cannot start. A
 // command that another one started in the background says the first and the last to its parent as well.
 
-import { spawn, type ChildProcess } from 'node:child_process';
+import { execFile, spawn, type ChildProcess } from 'node:child_process';
 import { closeSync, openSync, renameSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { OperatorError, toError } from '../core/errors.js';
@@ -25,7 +25,18 @@ function tellParent(report: StartReport): Promise<void> {
 
 export async function announceReady(details: string): Promise<void> {
   console.log(`ready: ${details}`);
-  await tellParent({ ready: details });
+  await (process.send ? tellParent({ ready: details }) : tellSystemd());
+}
+
+/** For units of Type=notify. Its socket takes datagrams, which Node.js cannot send. */
+function tellSystemd(): Promise<void> {
+  if (!process.env.NOTIFY_SOCKET) return Promise.resolve();
+  return new Promise((resolve) => {
+    execFile('systemd-notify', ['--ready'], (error) => {
+      if (error) console.error(`sfs: cannot tell systemd that this service is ready: ${oneLine(error.message)}`);
+      resolve();
+    });
+  });
 }
 
 /** Only a bug earns a stack trace. A system call's failure already names its cause and its path. */

@@ -25,6 +25,8 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   watch: () => import('./commands/watch.js'),
   sync: () => import('./commands/sync.js'),
   verify: () => import('./commands/verify.js'),
+  system: () => import('./commands/system.js'),
+  completion: () => import('./commands/completion.js'),
   vacuum: () => import('./commands/vacuum.js'),
 };
 
@@ -41,7 +43,8 @@ async function buildProgram(wanted: string | undefined): Promise<Command> {
     .configureOutput({ outputError: (text, write) => write(`sfs: ${oneLine(text.replace(/^error: /, ''))}\n`) })
     .exitOverride();
   const all = Object.entries(COMMANDS);
-  const named = all.filter(([name]) => name === wanted);
+  // Completion offers the words of all the others.
+  const named = all.filter(([name]) => name === wanted && name !== 'completion');
   for (const [name, load] of named.length > 0 ? named : all) (await load()).define(program.command(name));
   addTlsFlags(program);
   return program;

@@ -30,7 +30,9 @@ async function run(dir: string, { force = false }: Flags): Promise<void> {
   const control = await MountControl.find(mountPoint);
   if (!control) return unmountOrphan(mountPoint);
   const { pid } = await control.report();
-  await withProgress(control, control.order(force ? 'abandon' : 'unmount'));
+  const ends = control.order(force ? 'abandon' : 'unmount');
+  await withProgress(control, ends);
+  if (!(await ends)) return console.error(`sfs: drained; process ${pid} stays for a bind mount or a container's copy`);
   while (isRunning(pid)) await sleep(10);
 }
 
@@ -46,7 +48,7 @@ async function unmountOrphan(mountPoint: string): Promise<void> {
 }
 
 /** One line that is rewritten on a terminal, and a line for each change elsewhere. */
-async function withProgress(control: MountControl, work: Promise<void>): Promise<void> {
+async function withProgress(control: MountControl, work: Promise<unknown>): Promise<void> {
   const clearLine = process.stderr.isTTY ? '\r\x1b[K' : '';
   const finished = work.then(() => true);
   let shown = '';

@@ -32,9 +32,9 @@ export class MountControl {
     return JSON.parse(await this.call('GET', '/status', ANSWER_TIMEOUT_MS)) as MountReport;
   }
 
-  /** These have no time limit here: the mount has its own. */
-  async order(action: 'unmount' | 'abandon'): Promise<void> {
-    await this.call('POST', `/${action}`, 0);
+  /** Resolves with whether the process ends. There is no time limit here: the mount has its own. */
+  async order(action: 'unmount' | 'abandon'): Promise<boolean> {
+    return (await this.call('POST', `/${action}`, 0)).trim() !== 'mounted elsewhere';
   }
 
   private async call(method: string, path: string, timeoutMs: number): Promise<string> {

@@ -46,7 +46,7 @@ async function route({ method, url }: IncomingMessage, session: MountSession): P
     case 'POST /drain':
       return session.drain().then(() => OK);
     case 'POST /unmount':
-      return session.unmount().then(() => OK);
+      return session.unmount().then((outcome) => ({ status: 200, body: `${outcome}\n` }));
     case 'POST /abandon':
       return session.abandon().then(() => OK);
     default:

@@ -1,11 +1,15 @@
 // The life of a mount once it serves. However it ends (sfs umount, a plain umount, a signal), the kernel lets go, then
 // everything is shipped, then the file system closes. What cannot be shipped stays in the journal, and is reported.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { FuseMount } from '../../mount/kernel/fuse-driver.js';
 import type { MountStatus, Vfs } from '../../mount/open-vfs.js';
 import { describeBacklog } from './report.js';
+
+/** The kernel ends the connection within the last umount. */
+const LETTING_GO_MS = 3000;
 
 export interface MountFacts {
   readonly mountPoint: string;
@@ -54,8 +58,8 @@ export class MountSession {
     return Promise.race([this.vfs.drain(), this.givenUp]);
   }
 
-  /** Stays mounted if it cannot drain or is in use. */
-  async unmount(): Promise<void> {
+  /** Stays mounted if it cannot drain or is in use. A bind mount, or a copy in a container, is still served. */
+  async unmount(): Promise<'ended' | 'mounted elsewhere'> {
     if (this.state === 'mounted') {
       await this.drain().catch((error: unknown) => {
         throw new OperatorError(
@@ -63,8 +67,13 @@ export class MountSession {
         );
       });
     }
-    if (this.state === 'mounted') await this.driver.unmount({ lazy: false });
-    return this.finished;
+    if (this.state === 'mounted') {
+      await this.driver.unmount({ lazy: false });
+      const isServing = await Promise.race([this.driver.ended, sleep(LETTING_GO_MS, true)]);
+      if (isServing) return 'mounted elsewhere';
+    }
+    await this.finished;
+    return 'ended';
   }
 
   /** Unmounts even if in use. Processes that still have files open get errors once this process has drained. */

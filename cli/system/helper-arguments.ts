@@ -1,0 +1,86 @@
+// Turns what mount(8) passes to a helper, `SOURCE DIR [-sfnv] [-o OPTIONS] [-t TYPE]`, into an sfs command line.
+
+import { existsSync } from 'node:fs';
+import { parseArgs } from 'node:util';
+import { Command, type Option } from 'commander';
+import { messageOf, OperatorError } from '../../core/errors.js';
+import { settingsOf } from '../../mount/kernel/mount-options.js';
+import { addMountFlags, NONEMPTY } from '../mount/flags.js';
+import { addTlsFlags } from '../tls-flags.js';
+
+const DEFAULT_SECRET_FILE = '/etc/sfs/secret';
+const USAGE = 'usage: mount -t sfs HOST:PORT[,HOST:PORT][:/PATH] DIR [-o OPTIONS], or a data directory for HOST:PORT';
+/** The source and mount(8) settle these. */
+const NOT_OPTIONS = ['--filer', '--data-dir', '--daemon', '--options', '--fsname'];
+
+export interface HelperCall {
+  readonly dir: string;
+  /** For `sfs`. */
+  readonly args: string[];
+  /** Set for a remount, which can change only what the kernel enforces. */
+  readonly remount?: string[];
+  readonly fake: boolean;
+  readonly verbose: boolean;
+}
+
+function parse(argv: string[]): { positionals: string[]; values: { o?: string[]; s?: boolean; f?: boolean; v?: boolean } } {
+  const flag = { type: 'boolean' } as const;
+  const text = { type: 'string', multiple: true } as const;
+  try {
+    return parseArgs({ args: argv, allowPositionals: true, options: { s: flag, f: flag, n: flag, v: flag, o: text, t: text } });
+  } catch {
+    throw new OperatorError(USAGE);
+  }
+}
+
+function sourceFlags(source: string): string[] {
+  const [, cluster = '', path] = /^(.*?)(?::(\/.*))?$/s.exec(source) ?? [];
+  if (!/^\/|:\d+$/.test(cluster)) throw new OperatorError(`${JSON.stringify(source)} names no filer; ${USAGE}`);
+  return [`--${cluster.startsWith('/') ? 'data-dir' : 'filer'}=${cluster}`, ...(path ? [`--path=${path}`] : [])];
+}
+
+function mountFlags(): Option[] {
+  const command = addMountFlags(new Command());
+  addTlsFlags(command);
+  return command.options.filter(({ long = '' }) => !NOT_OPTIONS.includes(long));
+}
+
+/** Why the kernel driver would refuse the option, if it would. */
+function objectionTo(option: string): string | undefined {
+  try {
+    if (option !== NONEMPTY) settingsOf({ allowOther: false, readOnly: false, extraOptions: [option] });
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+export function readHelperCall(argv: string[]): HelperCall {
+  const { positionals, values } = parse(argv);
+  const [source, dir] = positionals;
+  if (source === undefined || dir === undefined || positionals.length > 2) throw new OperatorError(USAGE);
+  const words = (values.o ?? []).flatMap((list) => list.split(',')).filter(Boolean);
+  const isRemount = words.includes('remount');
+  const known = mountFlags();
+  const flags: string[] = [];
+  const kernelOptions: string[] = [];
+  for (const word of words.filter((one) => one !== 'remount')) {
+    const [name = '', ...value] = word.split('=');
+    const flag = known.find(({ long }) => long === `--${name.replaceAll('_', '-')}`);
+    const objection = flag ? undefined : objectionTo(word);
+    if (flag?.required && value.length === 0) throw new OperatorError(`the option ${name} needs a value: ${name}=…`);
+    if (flag) flags.push([flag.long, ...value].join('='));
+    else if (objection === undefined) kernelOptions.push(word);
+    else if (!values.s && !isRemount) throw new OperatorError(`${objection}, or a flag of sfs mount without its dashes`);
+  }
+  const call = { dir, fake: values.f ?? false, verbose: values.v ?? false };
+  if (isRemount) return { ...call, args: [], remount: kernelOptions };
+
+  const cluster = sourceFlags(source);
+  const hasSecret = process.env.SFS_SECRET || flags.some((flag) => flag.startsWith('--secret-file='));
+  const takesDefault = !hasSecret && !source.startsWith('/') && existsSync(DEFAULT_SECRET_FILE);
+  if (takesDefault) flags.push(`--secret-file=${DEFAULT_SECRET_FILE}`);
+  // mount -a knows a mount by its source, and mount(8) hides whatever a directory holds.
+  const always = ['--daemon', `--fsname=${source}`, `--options=${[NONEMPTY, ...kernelOptions].join()}`];
+  return { ...call, args: ['mount', ...cluster, ...flags, ...always, '--', dir] };
+}
