@@ -53,7 +53,10 @@ function checkNodeVersion() {
 
 function installPackages() {
   console.error('sfs: installing npm packages');
-  run('npm', 'install', '--no-save', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error');
+  // Under `npm install --global` or `npm pack --dry-run`, the environment holds those settings.
+  const here = ['--global=false', '--prefix=.', '--dry-run=false'];
+  process.env.SFS_BUILDING = '1';
+  run('npm', 'install', ...here, '--no-save', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error');
 }
 
 /** Running commands load modules from dist/ as they go, so they must never meet half a file. */

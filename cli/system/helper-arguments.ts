@@ -23,11 +23,18 @@ export interface HelperCall {
   readonly verbose: boolean;
 }
 
-function parse(argv: string[]): { positionals: string[]; values: { o?: string[]; s?: boolean; f?: boolean; v?: boolean } } {
+function parse(argv: string[]): {
+  positionals: string[];
+  values: { o?: string[]; s?: boolean; f?: boolean; v?: boolean };
+} {
   const flag = { type: 'boolean' } as const;
   const text = { type: 'string', multiple: true } as const;
   try {
-    return parseArgs({ args: argv, allowPositionals: true, options: { s: flag, f: flag, n: flag, v: flag, o: text, t: text } });
+    return parseArgs({
+      args: argv,
+      allowPositionals: true,
+      options: { s: flag, f: flag, n: flag, v: flag, o: text, t: text },
+    });
   } catch {
     throw new OperatorError(USAGE);
   }
@@ -71,7 +78,8 @@ export function readHelperCall(argv: string[]): HelperCall {
     if (flag?.required && value.length === 0) throw new OperatorError(`the option ${name} needs a value: ${name}=…`);
     if (flag) flags.push([flag.long, ...value].join('='));
     else if (objection === undefined) kernelOptions.push(word);
-    else if (!values.s && !isRemount) throw new OperatorError(`${objection}, or a flag of sfs mount without its dashes`);
+    else if (!values.s && !isRemount)
+      throw new OperatorError(`${objection}, or a flag of sfs mount without its dashes`);
   }
   const call = { dir, fake: values.f ?? false, verbose: values.v ?? false };
   if (isRemount) return { ...call, args: [], remount: kernelOptions };

@@ -34,7 +34,7 @@ const FLAGS = [
 ];
 
 /** True of every mount already, or addressed to mount(8) and systemd. */
-const WITHOUT_EFFECT = 
+const WITHOUT_EFFECT =
   /^(default_permissions|relatime|nodiratime|defaults|_netdev|nofail|(no)?auto|(no)?users?|(user=|comment=|[xX]-).*)$/;
 const SOURCE = /^fsname=([\w.:@/+[\]-]+)$/;
 

@@ -86,10 +86,12 @@ function detachAsUser(path: string, lazy: boolean): Promise<string | undefined> 
   // A host with libfuse 2 has only the older helper.
   const runOlder = (error: Error): Promise<unknown> =>
     hasCode(error, 'ENOENT') ? runHelper('fusermount') : Promise.reject(error);
-  return runHelper('fusermount3').catch(runOlder).then(
-    () => undefined,
-    (error: Error & { stderr?: string }) => oneLine(error.stderr || error.message),
-  );
+  return runHelper('fusermount3')
+    .catch(runOlder)
+    .then(
+      () => undefined,
+      (error: Error & { stderr?: string }) => oneLine(error.stderr || error.message),
+    );
 }
 
 function describe(errno: number): string {

@@ -53,19 +53,21 @@ export async function mountFuse(fs: FileSystem, options: FuseOptions): Promise<F
 }
 
 function callbacksOf(operations: Record<string, Operation>, counts: Record<string, number>, log: Logger): Callbacks {
-  const callbackOf = (name: string, operation: Operation) => (...args: never[]) => {
-    const done = args.pop() as unknown as Done<unknown[]>;
-    const key = name.toUpperCase();
-    counts[key] = (counts[key] ?? 0) + 1;
-    operation(...args).then(
-      (result) => (typeof result === 'number' ? done(result) : done(0, ...(result ?? []))),
-      (error: unknown) => {
-        if (!(error instanceof FsError)) log.error({ operation: name, err: error }, 'a request failed');
-        else if (error.code === 'EIO') log.warn({ operation: name }, error.message);
-        done(-(error instanceof FsError ? error.errno : constants.errno.EIO));
-      },
-    );
-  };
+  const callbackOf =
+    (name: string, operation: Operation) =>
+    (...args: never[]) => {
+      const done = args.pop() as unknown as Done<unknown[]>;
+      const key = name.toUpperCase();
+      counts[key] = (counts[key] ?? 0) + 1;
+      operation(...args).then(
+        (result) => (typeof result === 'number' ? done(result) : done(0, ...(result ?? []))),
+        (error: unknown) => {
+          if (!(error instanceof FsError)) log.error({ operation: name, err: error }, 'a request failed');
+          else if (error.code === 'EIO') log.warn({ operation: name }, error.message);
+          done(-(error instanceof FsError ? error.errno : constants.errno.EIO));
+        },
+      );
+    };
   return Object.fromEntries(Object.entries(operations).map(([name, one]) => [name, callbackOf(name, one)]));
 }
 

@@ -137,7 +137,7 @@ async function statfsOf(fs: FileSystem, ino: number): Promise<object> {
 async function listAll(fs: FileSystem, directory: number): Promise<[Name[], object[]]> {
   const names: Name[] = [];
   const stats: object[] = [];
-  for (let cookie = 0, page; (page = await fs.readdir(directory, cookie, PAGE_ENTRIES)).length > 0; ) {
+  for (let cookie = 0, page; (page = await fs.readdir(directory, cookie, PAGE_ENTRIES)).length > 0;) {
     for (const entry of page) {
       names.push(entry.name);
       stats.push({ ino: Math.min(entry.ino, MAX_UINT32), mode: entry.type, atime: 0, mtime: 0, ctime: 0 });

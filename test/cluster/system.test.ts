@@ -13,7 +13,9 @@ describe('system integration', () => {
       mount -t overlay -o "lowerdir=$PWD/root/sbin:$(realpath /sbin)" overlay /sbin
     `;
     const isolated = [`${ROOT}/test/support/isolated`, sandbox().dir];
-    return sandbox().spawn([...isolated, 'bash', '-euxo', 'pipefail', '-c', prelude + script]).succeeded();
+    return sandbox()
+      .spawn([...isolated, 'bash', '-euxo', 'pipefail', '-c', prelude + script])
+      .succeeded();
   }
 
   it('mounts with mount -t sfs and from fstab, and umount waits for the drain', () =>
@@ -85,7 +87,10 @@ describe('system integration', () => {
   });
 
   it("reads mount(8)'s arguments", () => {
-    const args = (...argv: string[]) => readHelperCall(argv).args.filter((arg) => !arg.includes('/etc/sfs')).join(' ');
+    const args = (...argv: string[]) =>
+      readHelperCall(argv)
+        .args.filter((arg) => !arg.includes('/etc/sfs'))
+        .join(' ');
     assert.equal(
       args('/srv/sfs:/a:b', '/mnt', '-s', '-o', 'rw,fast,write_through,cache-dir=/a=b,user=ann'),
       'mount --data-dir=/srv/sfs --path=/a:b --write-through --cache-dir=/a=b --daemon --fsname=/srv/sfs:/a:b --options=nonempty,rw,user=ann -- /mnt',

@@ -40,8 +40,14 @@ describe('a mount as an administrator sets it up', () => {
   });
 
   it('refuses a quota that makes no sense, and says why', async () => {
-    const outcomes = await Promise.all([quota('set', '/mnt/absent', '--bytes', '1g'), quota('set', '/', '--inodes', '1k')]);
-    assert.deepEqual(outcomes.map(({ status }) => status), [1, 2]);
+    const outcomes = await Promise.all([
+      quota('set', '/mnt/absent', '--bytes', '1g'),
+      quota('set', '/', '--inodes', '1k'),
+    ]);
+    assert.deepEqual(
+      outcomes.map(({ status }) => status),
+      [1, 2],
+    );
     assert.match(outcomes[0].stderr, /"\/mnt\/absent": no such directory; name a directory within the file system/);
     assert.match(outcomes[1].stderr, /--inodes.*whole number/);
   });

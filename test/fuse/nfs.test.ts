@@ -51,7 +51,9 @@ describe('NFS re-export', () => {
       libnfs unlink /${bucket}/from-s3
     `;
     const withGanesha = [`${ROOT}/test/support/with-ganesha`, mounted.dir];
-    await sandbox().spawn([...withGanesha, 'bash', '-euxo', 'pipefail', '-c', script]).succeeded();
+    await sandbox()
+      .spawn([...withGanesha, 'bash', '-euxo', 'pipefail', '-c', script])
+      .succeeded();
     const keys = await cluster.keys(bucket);
     assert.equal(keys.length, 13);
     for (const key of keys) {
