@@ -19,6 +19,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   s3: () => import('./commands/s3.js'),
   user: () => import('./commands/user.js'),
   quota: () => import('./commands/quota.js'),
+  lifecycle: () => import('./commands/lifecycle.js'),
   status: () => import('./commands/status.js'),
   fsck: () => import('./commands/fsck.js'),
   meta: () => import('./commands/meta.js'),

@@ -16,6 +16,8 @@ export const ACL_XATTR = 'trusted.s3.acl';
 /** The reasons for refusals that a gateway answers by trying again. */
 export const STALE = 'Stale';
 export const SOURCE_CHANGED = 'SourceChanged';
+/** The reason for not finding an object where a delete marker is. The message is the marker's id. */
+export const DELETE_MARKER = 'DeleteMarker';
 
 /** Whether a top-level directory of this name is a bucket. Wider than what S3 lets a new bucket be called. */
 export function isBucketName(name: Name): boolean {
@@ -34,15 +36,23 @@ export function etagOfVersion({ ino, dataVersion }: Pick<Inode, 'ino' | 'dataVer
 }
 
 export function etagOf(inode: Inode): string {
-  return infoOf(inode)?.etag ?? etagOfVersion(inode);
+  return (
+    infoOf(inode)?.etag ?? etagOfVersion({ ino: inode.version?.firstIno || inode.ino, dataVersion: inode.dataVersion })
+  );
+}
+
+/** A key that ends in a slash has its bytes in its inode, and so have its noncurrent versions. */
+export function hasInlineBody(inode: Inode): boolean {
+  return isDirectory(inode) || (inode.object?.body.length ?? 0) > 0;
 }
 
 export function objectSizeOf(inode: Inode): number {
-  return isDirectory(inode) ? (inode.object?.body.length ?? 0) : inode.size;
+  return hasInlineBody(inode) ? (inode.object?.body.length ?? 0) : inode.size;
 }
 
 /** Within the years that S3's dates can hold. */
 export function modifiedMsOf(inode: Inode): number {
+  if (inode.version?.modifiedMs) return inode.version.modifiedMs;
   const ms = isDirectory(inode) ? (inode.object?.modifiedMs ?? 0) : Number(inode.mtimeNs / 1_000_000n);
   return Math.max(ms, 0);
 }

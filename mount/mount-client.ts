@@ -1,8 +1,10 @@
 // Wires the parts of a mount together, apart from its kernel driver and its network: give it a session and a blob store.
 
 import type { BlobStore } from '../client/blobs/blob-store.js';
+import { FileBlobs } from '../client/blobs/file-blobs.js';
 import type { FilerSession, SessionOwner } from '../client/metadata/filer-session.js';
 import { InodeAllocator, KeyAllocator } from '../client/metadata/key-allocator.js';
+import { DataKeys } from '../client/objects/data-keys.js';
 import { atMost } from '../core/clock.js';
 import { messageOf, OperatorError } from '../core/errors.js';
 import type { Logger } from '../core/log.js';
@@ -111,11 +113,12 @@ export class MountClient implements SessionOwner {
     const kernel = new KernelView(cache, () => session.trustedForMs);
     const shipper = new Shipper({ ...base, cache });
     const metadata = new Metadata(session, cache, shipper);
-    const buffer = new WriteBuffer(blobs, settings.writeBufferBytes);
-    const blocks = new BlockCache(blobs, settings.readCacheBytes);
+    const fileBlobs = new FileBlobs(blobs, new DataKeys(session));
+    const buffer = new WriteBuffer(fileBlobs, settings.writeBufferBytes);
+    const blocks = new BlockCache(fileBlobs, settings.readCacheBytes);
     const openFiles: OpenFiles = new OpenFiles(
       session,
-      ({ ino, replication }) => new FileWriter(this.parts, ino, replication),
+      ({ ino, replication, wrappedKey }) => new FileWriter(this.parts, ino, { replication, wrappedKey }),
     );
     const lower = { ...base, cache, kernel, shipper, metadata, buffer, blocks, openFiles };
     const mutator = new Mutator(lower);

@@ -19,6 +19,7 @@ export interface AllRolesOptions {
   readonly ports: Partial<Record<Role, number>>;
   readonly secret: string;
   readonly storeUrl?: string;
+  readonly encryptionKeys?: readonly Buffer[];
   readonly volumeSizeBytes: number;
   readonly maxBytes?: number;
   readonly log: Logger;
@@ -30,7 +31,7 @@ export interface RunningRoles {
 }
 
 export async function startAllRoles(options: AllRolesOptions): Promise<RunningRoles> {
-  const { host, secret, storeUrl, volumeSizeBytes, maxBytes } = options;
+  const { host, secret, storeUrl, encryptionKeys, volumeSizeBytes, maxBytes } = options;
   const running: RunningServer[] = [];
 
   async function stop(): Promise<void> {
@@ -56,7 +57,7 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
     const volume = await start('volume', ({ dataDir, ...own }) =>
       startVolumeServer({ ...own, ...member, dataDirs: [dataDir], maxBytes }),
     );
-    const filer = await start('filer', (own) => startFiler({ ...own, ...member, storeUrl }));
+    const filer = await start('filer', (own) => startFiler({ ...own, ...member, storeUrl, encryptionKeys }));
     return { addresses: { master, volume, filer }, stop };
   } catch (error) {
     await stop();

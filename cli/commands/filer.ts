@@ -2,12 +2,13 @@ import { join } from 'node:path';
 import type { Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startFiler } from '../../server/filer/filer-server.js';
+import { encryptionKeyFile, givenEncryptionKeys, type EncryptionFlags } from '../encryption-keys.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags {
+interface Flags extends option.ServerFlags, EncryptionFlags {
   readonly store?: string;
   readonly port: number;
   readonly master: string[];
@@ -23,6 +24,7 @@ export function define(command: Command): void {
     .addOption(option.port('--port', 'filer'))
     .addOption(option.store())
     .addOption(option.secretFile())
+    .addOption(encryptionKeyFile())
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.JOINING_SECRET_HELP}`)
     .action(run);
@@ -39,6 +41,7 @@ async function run(flags: Flags): Promise<void> {
     masters: flags.master,
     secret: secret.value,
     storeUrl: flags.store,
+    encryptionKeys: givenEncryptionKeys(flags),
     log,
   });
   noteLocalServer(host, filer.address, { secretFile: secret.file }, log);

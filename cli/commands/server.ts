@@ -6,6 +6,7 @@ import { DirectoryInUseError, openDataDirectory } from '../../core/data-director
 import { createLogger, type Logger } from '../../core/log.js';
 import { startAllRoles } from '../cluster/all-roles.js';
 import { acceptHolds } from '../cluster/holds.js';
+import { encryptionKeyFile, givenEncryptionKeys, type EncryptionFlags } from '../encryption-keys.js';
 import { readTextIfPresent, writePrivateFile } from '../files.js';
 import { catchStopSignals, serveUntilStopped, type StopSignals } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
@@ -15,7 +16,7 @@ import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags
 import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, PrefixedGatewayFlags, InProcessFlags {
+interface Flags extends option.ServerFlags, EncryptionFlags, PrefixedGatewayFlags, InProcessFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -42,6 +43,7 @@ export function define(command: Command): void {
     .addOption(option.maxSize())
     .addOption(option.store())
     .addOption(option.secretFile())
+    .addOption(encryptionKeyFile())
     .addOption(option.logLevel())
     .addOption(new Option('--embedded', 'run for as long as mounts hold this server').hideHelp())
     .addHelpText(
@@ -68,6 +70,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     ports: { master: port('masterPort'), volume: port('volumePort'), filer: port('filerPort') },
     secret: secret.value,
     storeUrl: embedded ? undefined : flags.store,
+    encryptionKeys: givenEncryptionKeys(flags),
     volumeSizeBytes: flags.volumeSize,
     maxBytes: flags.maxSize,
     log,

@@ -12,13 +12,15 @@ import type { Inode, Xattr } from '../../proto/generated/namespace.js';
 import type { ListNames, NamePage, PathRequest, Placed } from '../../proto/generated/paths.js';
 import type { BlobStore } from '../blobs/blob-store.js';
 import { ClusterBlobStore } from '../blobs/cluster-blob-store.js';
+import { FileBlobs } from '../blobs/file-blobs.js';
 import { grpcDialer } from '../metadata/dialer.js';
 import { FilerSession } from '../metadata/filer-session.js';
 import { KeyAllocator } from '../metadata/key-allocator.js';
 import { resultOf } from '../metadata/protocol.js';
+import { DataKeys } from '../objects/data-keys.js';
 import { Pins } from './pins.js';
 import { StreamReader } from './stream-reader.js';
-import { DEFAULT_UPLOAD_LIMITS, StreamWriter, type UploadLimits } from './stream-writer.js';
+import { DEFAULT_UPLOAD_LIMITS, StreamWriter, type StoreOptions, type UploadLimits } from './stream-writer.js';
 
 const DEFAULT_PATIENCE_MS = 45_000;
 /** What a client leaves open, the filer closes a day later. */
@@ -48,6 +50,7 @@ export interface WriteFileOptions {
 export class FileClient {
   readonly reader: StreamReader;
   readonly writer: StreamWriter;
+  readonly dataKeys: DataKeys;
   private readonly keys: KeyAllocator;
 
   private constructor(
@@ -57,7 +60,8 @@ export class FileClient {
     uploadLimits: UploadLimits,
   ) {
     this.keys = new KeyAllocator(session);
-    this.reader = new StreamReader(session, blobs, pins);
+    this.dataKeys = new DataKeys(session);
+    this.reader = new StreamReader(session, new FileBlobs(blobs, this.dataKeys), pins);
     this.writer = new StreamWriter(blobs, this.keys, uploadLimits);
   }
 
@@ -86,6 +90,13 @@ export class FileClient {
     return inodeOf(await this.call(path, { $case: 'nearestDirectory', value: {} }));
   }
 
+  /** How the bytes of a new file at `path` are to be stored: encrypted if asked, or if its bucket does so by default. */
+  async placementOf(path: Name, encrypted = false): Promise<StoreOptions> {
+    const { ino, realm, replication } = await this.nearestDirectory(path);
+    if (encrypted) return { replication, key: await this.dataKeys.create() };
+    return { replication, key: realm === 0 ? undefined : await this.dataKeys.defaultIn(ino) };
+  }
+
   async makeDirectories(path: Name): Promise<Placed> {
     return resultOf(await this.call(path, { $case: 'makeDirectories', value: {} }), 'placed');
   }
@@ -96,8 +107,7 @@ export class FileClient {
     source: AsyncIterable<Buffer> | Iterable<Buffer>,
     { expectedBytes, xattrs = [], mode, exclusive }: WriteFileOptions = {},
   ): Promise<Placed> {
-    const { replication } = await this.nearestDirectory(path);
-    return this.writer.store(source, { replication, expectedBytes }, async (content) => {
+    return this.writer.store(source, { ...(await this.placementOf(path)), expectedBytes }, async (content) => {
       const value = { content, xattrs, mode, replace: !exclusive, precondition: undefined, ttlSeconds: 0 };
       return resultOf(await this.call(path, { $case: 'putFile', value }), 'placed');
     });

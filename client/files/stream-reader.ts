@@ -9,7 +9,8 @@ import { FsError } from '../../core/errors.js';
 import { endOf, ExtentMap } from '../../core/extent-map.js';
 import { MiB } from '../../core/units.js';
 import type { Extent, Inode } from '../../proto/generated/namespace.js';
-import { BlobMissingError, type BlobStore } from '../blobs/blob-store.js';
+import { BlobMissingError } from '../blobs/blob-store.js';
+import type { FileBlobs } from '../blobs/file-blobs.js';
 import type { FilerSession } from '../metadata/filer-session.js';
 import { resultOf } from '../metadata/protocol.js';
 import type { Pins } from './pins.js';
@@ -32,17 +33,22 @@ export class StreamReader {
 
   constructor(
     private readonly session: FilerSession,
-    private readonly blobs: BlobStore,
+    private readonly blobs: FileBlobs,
     private readonly pins: Pins,
   ) {}
 
   /**
    * Each piece is valid until the next is asked for. The read outlives the file's removal or replacement. It may fail
-   * with ESTALE if the file is rewritten in place meanwhile.
+   * with ESTALE if the file is rewritten in place meanwhile. A file under a customer's key needs its `dataKey`, or fails
+   * with ENOKEY.
    */
-  async *read(inode: Inode, { offset, end }: ByteRange = { offset: 0, end: inode.size }): AsyncGenerator<Buffer> {
+  async *read(
+    inode: Inode,
+    { offset, end }: ByteRange = { offset: 0, end: inode.size },
+    dataKey?: Buffer,
+  ): AsyncGenerator<Buffer> {
     if (offset >= end) return;
-    const file = new FileVersion(this.session, this.blobs, inode);
+    const file = new FileVersion(this.session, dataKey ? this.blobs.withKey(dataKey) : this.blobs, inode);
     const bufferBytes = BufferPool.sizeFor(Math.min(end - offset, PIECE_BYTES));
     const held: Buffer[] = [];
     const ahead: { buffer: Buffer; filled: Promise<Buffer> }[] = [];
@@ -101,7 +107,7 @@ class FileVersion {
 
   constructor(
     private readonly session: FilerSession,
-    private readonly blobs: BlobStore,
+    private readonly blobs: FileBlobs,
     private readonly inode: Inode,
   ) {
     this.extents = inode.spilled ? this.fetchExtents() : Promise.resolve(new ExtentMap(inode.extents));

@@ -5,9 +5,11 @@
 
 import { BufferPool } from '../../core/buffer-pool.js';
 import { ByteBudget } from '../../core/byte-budget.js';
+import { encryptBlob } from '../../core/encryption.js';
 import { FsError, toError } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
 import type { Extent } from '../../proto/generated/namespace.js';
+import type { DataKey } from '../../proto/generated/objects.js';
 import type { Content } from '../../proto/generated/paths.js';
 import type { BlobStore, WriteOptions } from '../blobs/blob-store.js';
 import { newCookie, type KeyAllocator } from '../metadata/key-allocator.js';
@@ -28,6 +30,8 @@ export const DEFAULT_UPLOAD_LIMITS: UploadLimits = { maxUploads: 1024, bufferByt
 export interface StoreOptions extends WriteOptions {
   /** Lets a small upload take a small buffer. It need not be right. */
   readonly expectedBytes?: number;
+  /** Encrypts the blobs. */
+  readonly key?: DataKey;
 }
 
 export class StreamWriter {
@@ -109,7 +113,7 @@ class Upload {
       this.budget.release(this.held.length * this.bufferBytes);
     }
     if (this.failure) throw this.failure;
-    return { size: this.size, extents: this.extents };
+    return { size: this.size, extents: this.extents, wrappedKey: this.options.key?.wrapped };
   }
 
   /** What cannot be deleted now goes when its reservation closes. */
@@ -152,12 +156,15 @@ class Upload {
   /** Resolves with the buffer once it is free again, and never fails. */
   private async write(buffer: Buffer, length: number): Promise<Buffer> {
     const cookie = newCookie();
-    const extent = { offset: this.size, length, key: 0, volume: 0, cookie, blobOffset: 0, blobSize: length };
+    const { key: dataKey } = this.options;
+    const extent: Extent = { offset: this.size, length, key: 0, volume: 0, cookie, blobOffset: 0, blobSize: length };
+    if (dataKey) extent.wrappedKey = dataKey.wrapped;
     this.extents.push(extent);
     this.size += length;
     try {
       extent.key = await this.keys.take();
-      const blob = { key: extent.key, cookie, data: buffer.subarray(0, length) };
+      const plain = buffer.subarray(0, length);
+      const blob = { key: extent.key, cookie, data: dataKey ? encryptBlob(dataKey.plain, extent.key, plain) : plain };
       extent.volume = await this.blobs.write(blob, this.options);
     } catch (error) {
       this.failure ??= toError(error);

@@ -1,5 +1,6 @@
+import { lifecycle } from './lifecycle.js';
 import type { TaskKind } from './task.js';
 import { vacuum } from './vacuum.js';
 
 /** All that the admin plans and that workers run. */
-export const TASK_KINDS: readonly TaskKind[] = [vacuum];
+export const TASK_KINDS: readonly TaskKind[] = [vacuum, lifecycle];

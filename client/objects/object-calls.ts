@@ -16,7 +16,7 @@ const RESULTS = {
   listBuckets: 'buckets',
   getBucket: 'bucket',
   createBucket: 'nothing',
-  updateBucket: 'nothing',
+  updateBucket: 'updated',
   deleteBucket: 'nothing',
   getObject: 'inode',
   listObjects: 'objects',
@@ -31,11 +31,16 @@ const RESULTS = {
   putPart: 'stored',
   completeUpload: 'stored',
   abortUpload: 'nothing',
+  listVersions: 'objects',
+  setLock: 'nothing',
+  newDataKey: 'dataKey',
+  openDataKey: 'dataKey',
+  lifecycleStep: 'expired',
 } as const satisfies Record<keyof Operations, keyof Results>;
 
 export type AnswerTo<Operation extends keyof Operations> = Results[(typeof RESULTS)[Operation]];
 
-export interface ObjectTarget extends Pick<ObjectRequest, 'settingsVersion' | 'bucketIno' | 'judgedIno'> {
+export interface ObjectTarget extends Pick<ObjectRequest, 'settingsVersion' | 'bucketIno' | 'judgedIno' | 'versionId'> {
   readonly bucket?: string;
   readonly key?: Name;
   readonly uploadId?: string;
@@ -45,10 +50,10 @@ export async function callObjects<Operation extends keyof Operations>(
   session: FilerSession,
   $case: Operation,
   value: Operations[Operation],
-  { settingsVersion, bucketIno, judgedIno, bucket = '', key = '', uploadId = '' }: ObjectTarget = {},
+  { settingsVersion, bucketIno, judgedIno, bucket = '', key = '', uploadId = '', versionId }: ObjectTarget = {},
 ): Promise<AnswerTo<Operation>> {
   const operation = { $case, value } as ObjectRequest['operation'];
-  const request = { settingsVersion, bucketIno, judgedIno, bucket, key: bytesOf(key), uploadId, operation };
+  const request = { settingsVersion, bucketIno, judgedIno, bucket, key: bytesOf(key), uploadId, versionId, operation };
   const { result } = resultOf(await session.call({ $case: 'object', value: request }), 'object');
   if (result?.$case !== RESULTS[$case]) throw new FsError('EIO', `the filer's reply holds no ${RESULTS[$case]}`);
   return result.value as AnswerTo<Operation>;

@@ -1,6 +1,7 @@
 // The rules for mutations that change one inode.
 
 import type { Extent, Inode, SetAttributes, SetXattr, Write } from '../../proto/generated/namespace.js';
+import { refuseCustomerKey } from '../encryption.js';
 import { FsError } from '../errors.js';
 import { endOf, hole, MAX_FILE_BYTES, shifted } from '../extent-map.js';
 import { ACCESS_ACL, aclWithMode, DEFAULT_ACL, isExtended, permissionsOf } from './acl.js';
@@ -69,6 +70,7 @@ export function write(view: View, change: Write, timeNs: bigint): Effects {
   const old = existing(view, change.ino);
   if (!isRegular(old)) throw new FsError(isDirectory(old) ? 'EISDIR' : 'EINVAL', 'not a regular file');
   if (change.append && change.truncate) throw new FsError('EINVAL', 'a write cannot both truncate and append');
+  refuseCustomerKey(old.wrappedKey);
   const edits = editsOf(change, old.size);
   const size = change.append
     ? old.size + change.minSize
@@ -83,5 +85,7 @@ export function write(view: View, change: Write, timeNs: bigint): Effects {
   // Buffered writes are committed under the time of the last of them, which a chmod may have passed.
   if (timeNs > old.ctimeNs) inode.ctimeNs = timeNs;
   inode.dataVersion = inode.layoutVersion = change.dataVersion;
+  // A file is called encrypted only while all of it is.
+  if (old.wrappedKey && edits.some((extent) => extent.key !== 0 && !extent.wrappedKey)) inode.wrappedKey = undefined;
   return changed(inode, edits);
 }

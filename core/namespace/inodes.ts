@@ -45,6 +45,8 @@ export function copyOf(inode: Inode): Record<keyof Inode, unknown> & Inode {
     entryCount: inode.entryCount,
     lastEntryNumber: inode.lastEntryNumber,
     object: inode.object,
+    version: inode.version,
+    wrappedKey: inode.wrappedKey,
   };
 }
 
@@ -91,6 +93,7 @@ export function newInode(parent: Inode, create: Create, timeNs: bigint): Inode {
   inode.name = create.name;
   inode.realm = parent.realm;
   inode.replication = parent.replication;
+  inode.wrappedKey = create.wrappedKey;
   if (typeOf(create) === S_IFLNK) return inode;
 
   const defaultAcl = xattrOf(parent, DEFAULT_ACL);

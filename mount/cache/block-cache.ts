@@ -1,7 +1,7 @@
 // Blocks of blobs that were read ahead. Blobs never change, so nothing here is ever stale.
 
 import { LRUCache } from 'lru-cache';
-import type { BlobStore } from '../../client/blobs/blob-store.js';
+import type { FileBlobs } from '../../client/blobs/file-blobs.js';
 import { BufferPool } from '../../core/buffer-pool.js';
 import { MiB } from '../../core/units.js';
 import type { Extent } from '../../proto/generated/namespace.js';
@@ -38,7 +38,7 @@ export class BlockCache {
   private loadingBytes = 0;
 
   constructor(
-    private readonly blobs: BlobStore,
+    private readonly blobs: FileBlobs,
     readonly capBytes: number,
   ) {
     this.blocks = new LRUCache({

@@ -2,9 +2,11 @@
 
 import { constants } from 'node:fs';
 import { monotonicMs } from '../../core/clock.js';
+import { refuseCustomerKey } from '../../core/encryption.js';
 import { FsError, hasCode, messageOf, toError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Name } from '../../core/names.js';
+import { refuseIfFrozen } from '../../core/versions.js';
 import type { KernelView } from '../cache/kernel-view.js';
 import type { CachedInode } from '../cache/lease.js';
 import type { MetadataCache } from '../cache/metadata-cache.js';
@@ -61,6 +63,9 @@ export class FileOperations {
     const { metadata, kernel, readOnly } = this.parts;
     if (readOnly && flags & (O_WRONLY | O_RDWR)) throw new FsError('EROFS');
     let cached = await metadata.inode(ino);
+    refuseCustomerKey(cached.inode.wrappedKey);
+    // The filer would refuse the writes, but only at the close.
+    if (flags & (O_WRONLY | O_RDWR)) refuseIfFrozen(cached.inode);
     if (cached.inode.nlink === 0) cached = await this.rescue(cached);
     const opened = this.openHandle(cached, flags);
     if (kernel.mayBeStale(cached.lease)) await kernel.dropAttributes(ino);

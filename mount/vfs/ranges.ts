@@ -4,7 +4,7 @@ import type { FilerSession } from '../../client/metadata/filer-session.js';
 import { resultOf } from '../../client/metadata/protocol.js';
 import { FsError } from '../../core/errors.js';
 import { endOf, hole, MAX_FILE_BYTES, type ExtentMap } from '../../core/extent-map.js';
-import { GiB, KiB } from '../../core/units.js';
+import { GiB, KiB, MiB } from '../../core/units.js';
 import type { QuotaRoom } from '../writeback/quota-room.js';
 import type { FileReader } from './file-reader.js';
 import type { Metadata } from './metadata.js';
@@ -16,6 +16,8 @@ const FALLOCATE = { keepSize: 0x01, punchHole: 0x02, zeroRange: 0x10 };
 const MAX_COPIED_BYTES = 64 * KiB;
 /** The reply's count has 32 bits. */
 const MAX_SHARED_BYTES = 2 * GiB;
+/** A copy is encrypted as its target is, so no blob of an encrypted file is shared, and none is shared with one. */
+const MAX_RECODED_BYTES = 4 * MiB;
 
 export interface RangeParts {
   readonly session: FilerSession;
@@ -61,9 +63,10 @@ export class RangeOperations {
   async copy(from: Handle, fromOffset: number, to: Handle, toOffset: number, wanted: number): Promise<number> {
     const { metadata, mutator, reader } = this.parts;
     const { size } = from.file.writer.stat((await metadata.inode(from.file.ino)).inode);
-    const length = Math.min(wanted, size - fromOffset, MAX_SHARED_BYTES);
+    const isEncrypted = from.file.writer.placement.wrappedKey ?? to.file.writer.placement.wrappedKey;
+    const length = Math.min(wanted, size - fromOffset, isEncrypted ? MAX_RECODED_BYTES : MAX_SHARED_BYTES);
     if (length <= 0) return 0;
-    if (length <= MAX_COPIED_BYTES) {
+    if (isEncrypted || length <= MAX_COPIED_BYTES) {
       const data = Buffer.allocUnsafe(length);
       const count = await reader.read(from, fromOffset, data);
       await to.file.writer.write(toOffset, data.subarray(0, count));

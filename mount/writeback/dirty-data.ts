@@ -1,6 +1,7 @@
 // The bytes written to one file and not yet committed: a map of extents over chunks in the write buffer.
 
 import type { BlobStore } from '../../client/blobs/blob-store.js';
+import type { Placement } from '../../client/blobs/file-blobs.js';
 import type { KeyAllocator } from '../../client/metadata/key-allocator.js';
 import { monotonicMs } from '../../core/clock.js';
 import { endOf, ExtentMap, hole, MAX_FILE_BYTES } from '../../core/extent-map.js';
@@ -33,7 +34,7 @@ export class DirtyData {
     private readonly parts: DataParts,
     /** Offsets count from the end of the file, wherever that is when they are committed. */
     readonly appending: boolean,
-    private readonly replication: string,
+    private readonly placement: Placement,
   ) {}
 
   get extentCount(): number {
@@ -91,7 +92,8 @@ export class DirtyData {
   /** The bytes of the chunk being filled, if any extent needs them. It stays in memory until stored or disposed of. */
   reserveTail(): Buffer | undefined {
     const { last } = this;
-    if (!last || last.sealed || !this.usedKeys().has(last.key)) return undefined;
+    // The journal is not encrypted.
+    if (!last || last.sealed || this.placement.wrappedKey || !this.usedKeys().has(last.key)) return undefined;
     this.parts.buffer.reserve(last);
     return last.buffer?.subarray(0, last.length);
   }
@@ -128,7 +130,9 @@ export class DirtyData {
 
   private located(extent: Extent): Extent {
     const chunk = this.chunks.get(extent.key);
-    return { ...extent, volume: chunk?.volume ?? 0, blobSize: chunk?.length ?? 0 };
+    const located = { ...extent, volume: chunk?.volume ?? 0, blobSize: chunk?.length ?? 0 };
+    const { wrappedKey } = this.placement;
+    return wrappedKey ? { ...located, wrappedKey } : located;
   }
 
   /** A writer learns of a full cluster at its next write, not only at close. */
@@ -156,7 +160,7 @@ export class DirtyData {
       return { chunk: open, buffer };
     }
     try {
-      this.last = new Chunk(await keys.take(), this.replication, buffer);
+      this.last = new Chunk(await keys.take(), this.placement, buffer);
     } catch (error) {
       accountant.free(buffer);
       throw error;

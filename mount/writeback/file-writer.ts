@@ -4,6 +4,7 @@
 // reports again.
 
 import type { StandingCall } from '../../client/metadata/filer-session.js';
+import type { Placement } from '../../client/blobs/file-blobs.js';
 import { resultOf } from '../../client/metadata/protocol.js';
 import { nowNs } from '../../core/clock.js';
 import { FsError, hasCode } from '../../core/errors.js';
@@ -43,7 +44,7 @@ export class FileWriter {
   constructor(
     private readonly parts: WriterParts,
     private readonly ino: number,
-    private readonly replication: string,
+    readonly placement: Placement,
   ) {}
 
   get idle(): boolean {
@@ -70,7 +71,7 @@ export class FileWriter {
       if (old && (old.appending !== appending || old.extentCount >= MAX_DIRTY_EXTENTS || old.offered)) {
         await this.commitDirty('upload');
       }
-      const dirty = (this.dirty ??= new DirtyData(this.parts, appending, this.replication));
+      const dirty = (this.dirty ??= new DirtyData(this.parts, appending, this.placement));
       dirty.lastWriteNs = nowNs();
       await dirty.write(offset ?? dirty.end, data);
     });
@@ -81,7 +82,7 @@ export class FileWriter {
     return this.mutex.run(async () => {
       if ((offset ?? 0) + data.length > MAX_FILE_BYTES) throw new FsError('EFBIG');
       await this.commitDirty('upload');
-      const dirty = (this.dirty = new DirtyData(this.parts, offset === undefined, this.replication));
+      const dirty = (this.dirty = new DirtyData(this.parts, offset === undefined, this.placement));
       dirty.lastWriteNs = nowNs();
       await dirty.write(offset ?? 0, data);
       await this.commitDirty('upload').catch((error: unknown) => {

@@ -2,7 +2,7 @@
 //
 // At the cap a writer waits, and waiting forces partly filled chunks out, so that many open files cannot deadlock it.
 
-import type { BlobStore } from '../../client/blobs/blob-store.js';
+import type { FileBlobs, Placement } from '../../client/blobs/file-blobs.js';
 import { newCookie } from '../../client/metadata/key-allocator.js';
 import { BufferPool } from '../../core/buffer-pool.js';
 import { ByteBudget } from '../../core/byte-budget.js';
@@ -26,7 +26,7 @@ export class Chunk {
 
   constructor(
     readonly key: number,
-    readonly replication: string,
+    readonly placement: Placement,
     /** Undefined once it is stored or discarded. */
     public buffer: Buffer | undefined,
   ) {}
@@ -42,7 +42,7 @@ export class WriteBuffer {
   private uploadingBytes = 0;
 
   constructor(
-    private readonly blobs: BlobStore,
+    private readonly blobs: FileBlobs,
     capBytes: number,
   ) {
     this.chunkBytes = BufferPool.sizeFor(Math.min(MAX_CHUNK_BYTES, Math.floor(capBytes / 8) + 1));
@@ -106,11 +106,11 @@ export class WriteBuffer {
   }
 
   private async upload(chunk: Chunk): Promise<void> {
-    const { key, cookie, buffer, length, replication } = chunk;
+    const { key, cookie, buffer, length, placement } = chunk;
     if (!buffer) return;
     this.uploadingBytes += buffer.length;
     try {
-      chunk.volume = await this.blobs.write({ key, cookie, data: buffer.subarray(0, length) }, { replication });
+      chunk.volume = await this.blobs.write({ key, cookie, data: buffer.subarray(0, length) }, placement);
       chunk.failed = false;
       this.release(chunk);
     } catch (error) {

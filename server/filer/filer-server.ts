@@ -15,6 +15,7 @@ import { addGauge, type RunningServer } from '../common/role-server.js';
 import { LevelStore } from '../common/store/level-store.js';
 import { ActiveFiler } from './active-filer.js';
 import { filerService } from './filer-service.js';
+import { MasterKeys } from './objects/master-keys.js';
 import type { FilerParts } from './requests.js';
 import { FORMAT_VERSION } from './storage/tables.js';
 
@@ -28,6 +29,8 @@ export interface FilerServerOptions {
   readonly secret: string;
   /** A PostgreSQL URL, shared with standbys. Without one, the namespace is in `dataDir`. */
   readonly storeUrl?: string;
+  /** Master keys for SSE-S3. The first wraps new data keys. */
+  readonly encryptionKeys?: readonly Buffer[];
   readonly log: Logger;
   readonly leaseMs?: number;
   readonly compactionDelayMs?: number;
@@ -64,10 +67,16 @@ async function activate(
   options: FilerServerOptions & { address: string },
   masterWaitMs: number,
 ): Promise<FilerActivity> {
+  const masterKeys = await MasterKeys.load(
+    options.encryptionKeys ?? [],
+    join(options.dataDir, 'encryption-key'),
+    !term.store,
+    options.log,
+  );
   const store = term.store ?? (await LevelStore.open(join(options.dataDir, 'store')));
   const onFailure = (error: Error): void => (term.store ? term.end(error.message) : abandon(options.log, error));
   const storePlace = term.store ? 'shared' : `${hostname()} ${options.dataDir} ${statSync(options.dataDir).ino}`;
-  const active = new ActiveFiler({ ...options, store, storePlace, onFailure });
+  const active = new ActiveFiler({ ...options, store, storePlace, masterKeys, onFailure });
   let stopped: Promise<void> | undefined;
   const stop = (): Promise<void> => (stopped ??= active.stop());
   async function close(): Promise<void> {

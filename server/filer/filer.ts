@@ -2,6 +2,7 @@
 
 import { randomUUID } from 'node:crypto';
 import type { BlobStore } from '../../client/blobs/blob-store.js';
+import { FileBlobs } from '../../client/blobs/file-blobs.js';
 import { monotonicMs, nowNs } from '../../core/clock.js';
 import { FsError, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
@@ -12,6 +13,7 @@ import { Inode } from '../../proto/generated/namespace.js';
 import type { KeyValueStore } from '../common/store/store.js';
 import { ChangeFeed } from './change-feed.js';
 import { Exchange, replyWithError } from './exchange.js';
+import { MasterKeys } from './objects/master-keys.js';
 import { sweepRemovedBuckets } from './objects/sweep.js';
 import { settleRealms } from './realms/realms.js';
 import { serve, type FilerParts } from './requests.js';
@@ -40,6 +42,7 @@ export interface FilerOptions {
   readonly log: Logger;
   /** The store refused a commit. The filer has stopped, and a new one must be opened. */
   readonly onFailure: (error: Error) => void;
+  readonly masterKeys?: MasterKeys;
   readonly leaseMs?: number;
   readonly compactionDelayMs?: number;
 }
@@ -58,7 +61,15 @@ export class Filer {
   private readonly timers: NodeJS.Timeout[] = [];
   private stopped = false;
 
-  private constructor({ store, blobs, masters, log, onFailure, leaseMs = LEASE_MS }: FilerOptions) {
+  private constructor({
+    store,
+    blobs,
+    masters,
+    log,
+    onFailure,
+    leaseMs = LEASE_MS,
+    masterKeys = new MasterKeys(),
+  }: FilerOptions) {
     this.records = new RecordStore(store, (error) => {
       this.stop();
       onFailure(error);
@@ -67,7 +78,7 @@ export class Filer {
     const scheduler: Scheduler = new Scheduler(this.records, leases, () => sessions.inGrace);
     const sessions = new SessionTable(scheduler, leases, { leaseMs, masters, log });
     const reservations = new Reservations(scheduler, blobs);
-    this.parts = { scheduler, leases, sessions, reservations, credit: new SpaceCredit(blobs), blobs, log };
+    this.parts = { scheduler, leases, sessions, reservations, credit: new SpaceCredit(blobs), blobs, masterKeys, log };
     this.changes = new ChangeFeed(this.records, scheduler);
   }
 
@@ -129,9 +140,15 @@ export class Filer {
   }
 
   private startUpkeep(compactionDelayMs: number): void {
-    const { scheduler, leases, sessions, reservations, blobs } = this.parts;
+    const { scheduler, leases, sessions, reservations, blobs, masterKeys } = this.parts;
     const janitor = new Janitor(scheduler, sessions, reservations, blobs);
-    const compactor = new Compactor(scheduler, leases, reservations, blobs, compactionDelayMs);
+    const compactor = new Compactor(
+      scheduler,
+      leases,
+      reservations,
+      new FileBlobs(blobs, masterKeys),
+      compactionDelayMs,
+    );
     const expirer = new Expirer(this.parts);
     this.timers.push(setInterval(() => sessions.tick(), TICK_MS));
     this.repeat(1000, 'purge removed files', () => janitor.purgeOrphans());

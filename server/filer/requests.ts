@@ -3,7 +3,7 @@
 import type { BlobStore } from '../../client/blobs/blob-store.js';
 import { FsError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import { domainOf, isDirectory } from '../../core/namespace/inodes.js';
+import { domainOf, isDirectory, isRegular } from '../../core/namespace/inodes.js';
 import type { Clone, Facts, LockRequest, Range, Shipment, UsageRequest } from '../../proto/generated/filer.js';
 import type { Inode, Mutation } from '../../proto/generated/namespace.js';
 import type { Answer, Exchange } from './exchange.js';
@@ -12,6 +12,7 @@ import type { Namespace } from './namespace/namespace.js';
 import { recordsReadBy } from './namespace/prefetch.js';
 import { extentPage, factsOf, linkParents, list, lookup } from './namespace/reads.js';
 import { Replay } from './namespace/replay.js';
+import type { MasterKeys } from './objects/master-keys.js';
 import { serveObjects } from './objects/requests.js';
 import { servePath } from './path-requests.js';
 import { serveResumable } from './paths/resumable.js';
@@ -30,6 +31,7 @@ export interface FilerParts {
   readonly reservations: Reservations;
   readonly credit: SpaceCredit;
   readonly blobs: BlobStore;
+  readonly masterKeys: MasterKeys;
   readonly log: Logger;
 }
 
@@ -76,7 +78,7 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
       }));
 
     case 'mutate':
-      return exchange.change((namespace) => mutate(namespace, body.value));
+      return exchange.change((namespace) => mutate(filer, namespace, body.value));
     case 'clone':
       return exchange.change((namespace) => cloneRange(namespace, body.value));
     case 'ship':
@@ -98,7 +100,7 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
     case 'resumable':
       return serveResumable(exchange, body.value);
     case 'object':
-      return serveObjects(exchange, body.value);
+      return serveObjects(filer.masterKeys, exchange, body.value);
     case 'hello':
     case undefined:
       throw new FsError('ENOSYS', 'this filer does not know the request');
@@ -132,9 +134,12 @@ async function closeReservations({ reservations }: FilerParts, clientId: string,
   return {};
 }
 
-async function mutate(namespace: Namespace, mutation: Mutation): Promise<Answer> {
+async function mutate({ masterKeys }: FilerParts, namespace: Namespace, mutation: Mutation): Promise<Answer> {
   const { change } = mutation;
   await namespace.transaction.prefetch(() => recordsReadBy([mutation]));
+  if (change?.$case === 'create' && isRegular(change.value)) {
+    change.value.wrappedKey = (await masterKeys.defaultIn(namespace, change.value.parent))?.wrapped;
+  }
   const before = change?.$case === 'write' ? await namespace.existing(change.value.ino) : undefined;
   await namespace.apply(mutation);
   return before ? writtenOver(before, 0) : {};

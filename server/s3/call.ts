@@ -5,12 +5,13 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:
 import type { FileClient } from '../../client/files/file-client.js';
 import { callObjects, type AnswerTo, type Operations } from '../../client/objects/object-calls.js';
 import type { ByteBudget } from '../../core/byte-budget.js';
+import { messageOf } from '../../core/errors.js';
 import type { Name } from '../../core/names.js';
-import { STALE } from '../../core/objects.js';
+import { DELETE_MARKER, STALE } from '../../core/objects.js';
 import type { Bucket, BucketSettings } from '../../proto/generated/objects.js';
 import type { ChunkVerifier, Claim } from './auth/claim.js';
 import type { Directory } from './auth/directory.js';
-import { isRefusal, S3Error } from './errors.js';
+import { deleteMarkerError, isRefusal, S3Error } from './errors.js';
 import type { Access, Action } from './policy/actions.js';
 import { Admission } from './policy/admission.js';
 import { ownerOf } from './policy/decide.js';
@@ -117,19 +118,27 @@ export class Call {
   async filer<Operation extends keyof Operations>(
     operation: Operation,
     value: Operations[Operation],
-    other?: { bucket: string; key: Name },
+    other?: { bucket: string; key: Name; versionId?: string },
   ): Promise<AnswerTo<Operation>> {
     const { bucket, key } = other ?? this.request;
     const uploadId = this.request.query.get('uploadId');
+    const versionId = other ? other.versionId : this.request.query.get('versionId');
     for (let attempt = 1; ; attempt++) {
       const judged = {
         settingsVersion: this.view.version,
         bucketIno: (other ? this.view.buckets.get(bucket) : this.bucket)?.ino,
-        judgedIno: this.admission.judgedIno({ bucket, key }),
+        judgedIno: this.admission.judgedIno({ bucket, key, versionId }),
       };
       try {
-        return await callObjects(this.services.client.session, operation, value, { ...judged, bucket, key, uploadId });
+        return await callObjects(this.services.client.session, operation, value, {
+          ...judged,
+          bucket,
+          key,
+          uploadId,
+          versionId,
+        });
       } catch (error) {
+        if (isRefusal(error, DELETE_MARKER)) throw deleteMarkerError(messageOf(error), versionId !== undefined);
         if (attempt === MAX_ATTEMPTS || !isRefusal(error, STALE)) throw error;
         await this.forget();
         await this.require([]);

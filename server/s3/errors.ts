@@ -25,13 +25,16 @@ const STATUSES = {
   InvalidArgument: 400,
   InvalidBucketAclWithObjectOwnership: 400,
   InvalidBucketName: 400,
+  InvalidBucketState: 409,
   InvalidDigest: 400,
+  InvalidEncryptionAlgorithmError: 400,
   InvalidLocationConstraint: 400,
   InvalidPart: 400,
   InvalidPartOrder: 400,
   InvalidPolicyDocument: 400,
   InvalidRange: 416,
   InvalidRequest: 400,
+  InvalidRetentionPeriod: 400,
   InvalidStorageClass: 400,
   InvalidTag: 400,
   InvalidToken: 400,
@@ -52,14 +55,19 @@ const STATUSES = {
   NoSuchBucketPolicy: 404,
   NoSuchCORSConfiguration: 404,
   NoSuchKey: 404,
+  NoSuchLifecycleConfiguration: 404,
+  NoSuchObjectLockConfiguration: 404,
   NoSuchPublicAccessBlockConfiguration: 404,
   NoSuchTagSet: 404,
   NoSuchUpload: 404,
+  NoSuchVersion: 404,
   NotImplemented: 501,
+  ObjectLockConfigurationNotFoundError: 404,
   OwnershipControlsNotFoundError: 404,
   PackedPolicyTooLarge: 400,
   PreconditionFailed: 412,
   RequestTimeTooSkewed: 403,
+  ServerSideEncryptionConfigurationNotFoundError: 404,
   ServiceUnavailable: 503,
   SignatureDoesNotMatch: 403,
   SlowDown: 503,
@@ -102,6 +110,14 @@ export function preconditionFailed(): S3Error {
   return new S3Error('PreconditionFailed', 'At least one of the preconditions that you specified did not hold.');
 }
 
+/** For a request that met the delete marker `id`: as the current version, or because it named that one. */
+export function deleteMarkerError(id: string, wasNamed: boolean): S3Error {
+  const headers = { 'x-amz-delete-marker': 'true', 'x-amz-version-id': id };
+  return wasNamed
+    ? new S3Error('MethodNotAllowed', 'That version is a delete marker.', { ...headers, allow: 'DELETE' })
+    : new S3Error('NoSuchKey', 'The specified key does not exist.', headers);
+}
+
 export function isRefusal(error: unknown, reason: string): boolean {
   return error instanceof Refusal && error.reason === reason;
 }
@@ -110,7 +126,8 @@ export function isRefusal(error: unknown, reason: string): boolean {
 export function toS3Error(error: unknown): S3Error {
   if (error instanceof S3Error) return error;
   if (error instanceof Refusal && Object.hasOwn(STATUSES, error.reason)) {
-    return new S3Error(error.reason as S3ErrorCode, error.message);
+    const headers = error.reason === 'NoSuchKey' ? { 'x-amz-delete-marker': 'false' } : undefined;
+    return new S3Error(error.reason as S3ErrorCode, error.message, headers);
   }
   if (error instanceof FsError) return new S3Error(BY_ERRNO[error.code] ?? 'ServiceUnavailable', error.message);
   return new S3Error('InternalError', "The gateway failed; its log has the cause, under this request's id.");

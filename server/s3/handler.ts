@@ -12,7 +12,7 @@ import { toS3Error } from './errors.js';
 import { corsHeaders } from './operations/cors.js';
 import { cut, parseRequest } from './request.js';
 import { LATER, routeOf } from './routes.js';
-import { checkVersionId, refuseUnbuiltHeaders } from './unbuilt.js';
+import { refuseUnbuiltHeaders } from './unbuilt.js';
 import { xmlDocument } from './xml.js';
 
 /** How long the rest of a refused body is read. A client that is still sending would miss the answer to a reset. */
@@ -63,12 +63,10 @@ export class Handler {
 }
 
 async function serve(call: Call): Promise<Answer> {
-  const { query, headers } = call.request;
   const { action, serve: operation } = routeOf(call.request);
   if (action) {
     await call.admit(claimOfRequest(call.request), action === LATER ? undefined : call.access(action));
-    refuseUnbuiltHeaders(headers);
-    checkVersionId(query.get('versionId'));
+    refuseUnbuiltHeaders(call.request.headers);
   }
   return operation(call);
 }

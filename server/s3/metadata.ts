@@ -113,7 +113,7 @@ function isTagText(text: Name, maxCharacters: number): boolean {
   return isUtf8(bytesOf(text)) && !/\p{Cc}/u.test(textOf(text)) && [...textOf(text)].length <= maxCharacters;
 }
 
-function checkedTags(tags: readonly Tag[], maxCount: number): Xattr[] {
+export function checkedTags(tags: readonly Tag[], maxCount: number): Xattr[] {
   const { keyCharacters, valueCharacters } = TAG_LIMITS;
   const keyBytes = MAX_NAME_BYTES - TAG_XATTR_PREFIX.length;
   if (tags.length > maxCount) throw new S3Error('InvalidTag', `There can be at most ${maxCount} tags.`);

@@ -107,6 +107,18 @@ export function parseRequest(incoming: IncomingMessage, domains: readonly string
   };
 }
 
+/** Of a date or a time in ISO 8601, which without a zone is in UTC. */
+export function parseIsoTime(text: string, what: string): number {
+  const [, date = '', time = 'T00:00:00', zone = 'Z'] =
+    /^(\d{4}-\d\d-\d\d)(?:(T\d\d:\d\d:\d\d(?:\.\d+)?)(Z|[+-]\d\d:\d\d)?)?$/.exec(text.trim()) ?? [];
+  const ms = Date.parse(date + time + zone);
+  // Date takes the 31st of any month.
+  if (!(ms >= 0) || !new Date(date).toISOString().startsWith(date)) {
+    throw new S3Error('InvalidArgument', `${what} must be a time in ISO 8601, as in 2030-01-31T00:00:00Z.`);
+  }
+  return ms;
+}
+
 /** A parameter or header that must be a whole number, if it is there. */
 export function integerIn(values: Headers, name: string): number | undefined {
   const text = values.get(name);

@@ -10,12 +10,16 @@ import { completeUpload } from './operations/complete.js';
 import { copyObject, uploadPartCopy } from './operations/copy.js';
 import { deleteCors, getCors, preflight, putCors } from './operations/cors.js';
 import { deleteObject, deleteObjects } from './operations/delete.js';
+import * as encryption from './operations/encryption.js';
+import { deleteLifecycle, getLifecycle, putLifecycle } from './operations/lifecycle.js';
 import { listObjects, listObjectsV2, listObjectVersions, listUploads } from './operations/listing.js';
 import { abortUpload, createUpload, listParts, uploadPart } from './operations/multipart.js';
+import * as locks from './operations/object-lock.js';
 import { postObject } from './operations/post-form.js';
 import { getObject, getObjectAttributes } from './operations/read.js';
 import { securityTokenService } from './operations/sts.js';
 import { deleteTagging, getTagging, putTagging } from './operations/tagging.js';
+import { getVersioning, putVersioning } from './operations/versioning.js';
 import { putObject } from './operations/write.js';
 import type { Action } from './policy/actions.js';
 import type { S3Request } from './request.js';
@@ -66,7 +70,16 @@ const BUCKET_ROUTES = [
     listUploads,
   ),
   route('GET ?location', 's3:GetBucketLocation', buckets.getBucketLocation),
-  route('GET ?versioning', 's3:GetBucketVersioning', buckets.getBucketVersioning),
+  route('GET ?versioning', 's3:GetBucketVersioning', getVersioning),
+  route('PUT ?versioning', 's3:PutBucketVersioning', putVersioning),
+  route('GET ?object-lock', 's3:GetBucketObjectLockConfiguration', locks.getLockConfiguration),
+  route('PUT ?object-lock', 's3:PutBucketObjectLockConfiguration', locks.putLockConfiguration),
+  route('GET ?encryption', 's3:GetEncryptionConfiguration', encryption.getEncryption),
+  route('PUT ?encryption', 's3:PutEncryptionConfiguration', encryption.putEncryption),
+  route('DELETE ?encryption', 's3:PutEncryptionConfiguration', encryption.deleteEncryption),
+  route('GET ?lifecycle', 's3:GetLifecycleConfiguration', getLifecycle),
+  route('PUT ?lifecycle', 's3:PutLifecycleConfiguration', putLifecycle),
+  route('DELETE ?lifecycle', 's3:PutLifecycleConfiguration', deleteLifecycle),
   route('GET ?acl', 's3:GetBucketAcl', getAcl),
   route('PUT ?acl', 's3:PutBucketAcl', putAcl),
   route('GET ?policy', 's3:GetBucketPolicy', access.getPolicy),
@@ -105,6 +118,10 @@ const OBJECT_ROUTES = [
   route('GET ?tagging versionId', 's3:GetObjectTagging', getTagging),
   route('PUT ?tagging versionId', LATER, putTagging),
   route('DELETE ?tagging versionId', 's3:DeleteObjectTagging', deleteTagging),
+  route('GET ?retention versionId', 's3:GetObjectRetention', locks.getRetention),
+  route('PUT ?retention versionId', LATER, locks.putRetention),
+  route('GET ?legal-hold versionId', 's3:GetObjectLegalHold', locks.getLegalHold),
+  route('PUT ?legal-hold versionId', LATER, locks.putLegalHold),
   route('GET', 's3:GetObject', getObject),
   route('HEAD', 's3:GetObject', getObject),
   route('PUT', 's3:PutObject', orCopy(putObject, copyObject)),
@@ -115,7 +132,7 @@ export const ROUTES = { service: SERVICE_ROUTES, bucket: BUCKET_ROUTES, object: 
 
 const SIGNING_PARAMETERS = /^(x-id|x-amz-.*|AWSAccessKeyId|Signature|Expires|content-type|content-md5)$/i;
 /** Web pages add parameters of their own to an object's URL, so a read refuses only these. */
-const UNBUILT_READS = ['retention', 'legal-hold', 'torrent', 'annotation'];
+const UNBUILT_READS = ['torrent', 'annotation'];
 
 export function routeOf({ method, bucket, key, query }: S3Request): Route {
   if (method === 'OPTIONS' && bucket !== '') return PREFLIGHT;

@@ -6,10 +6,6 @@ import type { Headers } from './request.js';
 
 /** By the beginning of a header's name: the values that ask for nothing, and what any other asks for. */
 const UNBUILT_HEADERS: readonly (readonly [string, readonly string[], string])[] = [
-  ['x-amz-server-side-encryption', [], 'server-side encryption'],
-  ['x-amz-copy-source-server-side-encryption', [], 'server-side encryption'],
-  ['x-amz-object-lock-', [], 'object lock'],
-  ['x-amz-bucket-object-lock-enabled', ['false'], 'object lock'],
   ['x-amz-write-offset-bytes', [], 'appending'],
   ['x-amz-rename-source', [], 'renaming'],
 ];
@@ -23,10 +19,4 @@ export function refuseUnbuiltHeaders(headers: Headers): void {
   if ((headers.get('x-amz-storage-class') || 'STANDARD') !== 'STANDARD') {
     throw new S3Error('InvalidStorageClass', 'The only storage class is STANDARD.');
   }
-}
-
-/** A bucket that was never versioned has only the version "null". */
-export function checkVersionId(versionId: string | undefined): void {
-  if (versionId !== undefined && versionId !== 'null')
-    throw new S3Error('InvalidArgument', 'Invalid version id specified');
 }

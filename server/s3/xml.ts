@@ -13,7 +13,10 @@ const ESCAPES: Record<string, string> = { '&': '&amp;', '<': '&lt;', '>': '&gt;'
 // eslint-disable-next-line no-control-regex
 const SPECIAL = /[&<>"\x00-\x1f\x7f-\xff]/;
 
-/** An array repeats its element, undefined leaves it out, and a name that begins with @ is an attribute. */
+/**
+ * An array repeats its element, undefined leaves it out, and a name that begins with @ is an attribute. What an empty
+ * name holds stands in its place, which lets elements of several kinds alternate.
+ */
 export interface Fields {
   readonly [name: string]: Value | readonly Value[];
 }
@@ -36,7 +39,7 @@ function element(name: string, value: Fields[string]): Name {
     if (field[0] === '@' && typeof inner === 'string') attributes += ` ${field.slice(1)}="${escaped(inner)}"`;
     else content += element(field, inner);
   }
-  return `<${name}${attributes}>${content}</${name}>`;
+  return name === '' ? content : `<${name}${attributes}>${content}</${name}>`;
 }
 
 export function xmlDocument(root: string, content: Fields | Name, namespace = NAMESPACE): Name {
@@ -80,6 +83,18 @@ export class XmlElement {
     const stranger = this.children.find(({ name }) => !names.includes(name));
     if (stranger) throw malformed(`${this.name} cannot hold ${stranger.name}.`);
     return this;
+  }
+
+  /** The text, which must be one of `choices`. */
+  oneOf(...choices: string[]): string {
+    if (!choices.includes(this.text.trim())) throw malformed(`${this.name} must be ${choices.join(' or ')}.`);
+    return this.text.trim();
+  }
+
+  /** A count that a client may have got wrong, for the caller to judge. */
+  signedInteger(): number {
+    if (!/^\s*-?\d{1,15}\s*$/.test(this.text)) throw malformed(`${this.name} is not a whole number.`);
+    return Number(this.text);
   }
 
   integer(): number {

@@ -28,7 +28,7 @@ const BALANCES = {
   names: 'its names do not match its link records',
   listing: 'its listing does not match its entries',
   bytes: 'its allocated size does not match its extents',
-  unqueued: 'it has no name and is not queued for removal, or is queued though it has one',
+  unqueued: 'it must be just one of these: named, a noncurrent version, or queued for removal',
 };
 const BALANCE_NAMES = Object.keys(BALANCES) as (keyof typeof BALANCES)[];
 
@@ -47,11 +47,14 @@ export class Audit {
   readonly queuedKeys = new Set<number>();
   /** Their table comes before that of the blobs. */
   private readonly partExtents: Extent[] = [];
+  /** Those of noncurrent versions. Their table comes before that of the inodes. */
+  private readonly versionInos: number[] = [];
   private readonly visitors = new Map<string, (bytes: Uint8Array, key: string) => void>();
 
   constructor(private readonly report: (finding: Finding) => void) {
     this.on(tables.SUPERBLOCK, (superblock) => (this.superblock = superblock));
     this.on(tables.PARTS, ({ extents }) => extents.forEach((extent) => this.partExtents.push(extent)));
+    this.on(tables.VERSIONS, ({ ino }) => ino !== 0 && this.versionInos.push(ino));
     this.on(tables.BLOBS, ({ volume, references }, key) =>
       this.blobs.append(tables.numberAt(key), { volume, references }),
     );
@@ -82,6 +85,7 @@ export class Audit {
   finish(): void {
     const { inodes, blobs, superblock } = this;
     for (const extent of this.partExtents) this.point(extent, undefined);
+    for (const ino of this.versionInos) this.move(ino, 'unqueued', -1, 'a noncurrent version');
     if (inodes.find(ROOT_INO) === undefined) this.fault('the root directory is missing');
     if (superblock.inodeCount !== inodes.length) {
       this.fault(`the superblock counts ${superblock.inodeCount} inodes, and there are ${inodes.length}`);

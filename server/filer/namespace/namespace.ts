@@ -10,6 +10,7 @@ import { isNamedBy } from '../../../core/namespace/name-rules.js';
 import { effectsOf } from '../../../core/namespace/rules.js';
 import type { Reservation } from '../../../proto/generated/filer-records.js';
 import type { Entry, Extent, Inode, Mutation } from '../../../proto/generated/namespace.js';
+import { keepVersions } from '../objects/file-changes.js';
 import { RealmLedger } from '../realms/realm-ledger.js';
 import { followMoves } from '../realms/realms.js';
 import { INODES, LINKS, LISTINGS, nameKey, NAMES, numberKey, ORPHANS } from '../storage/tables.js';
@@ -30,6 +31,8 @@ export class Namespace {
   readonly changedEntries: Entry[] = [];
   /** Whether a file that loses its last name can go at once, rather than wait as an orphan. */
   isSurelyClosed: (inode: Inode) => boolean = () => false;
+  /** Off for S3's own requests, which say themselves what becomes of a version. */
+  keepsVersions = true;
   private readonly recorder: ChangeRecorder;
 
   private readonly view: View = {
@@ -95,6 +98,9 @@ export class Namespace {
     if (made && (made.ino === 0 || (await this.transaction.get(INODES, numberKey(made.ino), nextInodes)))) {
       throw new FsError('EINVAL', `inode number ${made.ino} is in use`);
     }
+    if (this.keepsVersions && effects.inodes.some(({ realm, version }) => realm !== 0 || version)) {
+      await keepVersions(this, mutation, effects);
+    }
     for (const edit of effects.edits) this.ledger.offered(edit);
     await this.recorder.record(mutation, effects);
     for (const entry of effects.removed) this.removeEntry(entry);
@@ -111,6 +117,11 @@ export class Namespace {
   /** Moves one inode, and what it counts for, to another realm. */
   async retag(inode: Inode, realm: number): Promise<void> {
     await this.replaceInode({ ...inode, realm }, []);
+  }
+
+  /** Replaces an inode's record with one that has the same names and extents. */
+  async restate(inode: Inode): Promise<void> {
+    await this.replaceInode(inode, []);
   }
 
   /** Points a file at other blobs that hold the same bytes. */

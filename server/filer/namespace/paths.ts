@@ -84,7 +84,7 @@ export async function makeDirectories(
 
 /** Makes a whole file appear under `name` in one step. */
 export async function putFile(namespace: Namespace, directory: Inode, name: Buffer, file: NewFile): Promise<Inode> {
-  const { size, extents } = file.content;
+  const { size, extents, wrappedKey } = file.content;
   if (extents.some((extent) => endOf(extent) > size)) {
     throw new FsError('EINVAL', 'an extent lies past the end of the file');
   }
@@ -93,7 +93,7 @@ export async function putFile(namespace: Namespace, directory: Inode, name: Buff
   const blank = newInode(directory, file.mode === undefined ? create : { ...create, umask: 0 }, timeNs);
   const stamp = newStamp();
   const xattrs = [...blank.xattrs, ...file.xattrs];
-  const filled = { ...blank, size, extents, xattrs, dataVersion: stamp, layoutVersion: stamp };
+  const filled = { ...blank, size, extents, wrappedKey, xattrs, dataVersion: stamp, layoutVersion: stamp };
   const inode = file.amend?.(filled) ?? filled;
   const value = { inode, replace: file.replace, expectedTarget: undefined, entryNumber: 0 };
   await namespace.apply({ timeNs, change: { $case: 'put', value } });

@@ -7,6 +7,7 @@ import { FsError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { bytesOf, MAX_NAME_BYTES } from '../../../core/names.js';
 import { isDirectory, newInode, ROOT_INO, S_IFDIR, S_IFREG } from '../../../core/namespace/inodes.js';
+import { isFrozen } from '../../../core/versions.js';
 import type { Diversion } from '../../../proto/generated/filer-records.js';
 import {
   Create,
@@ -112,7 +113,8 @@ export class Replay {
   private async write(write: Write): Promise<void> {
     let ino = this.diverted(write.ino);
     const inode = await this.namespace.inode(ino);
-    if (!inode || inode.nlink === 0 || (ino === write.ino && inode.dataVersion !== write.expected?.dataVersion)) {
+    const isChanged = ino === write.ino && inode?.dataVersion !== write.expected?.dataVersion;
+    if (!inode || inode.nlink === 0 || isChanged || isFrozen(inode)) {
       ino = await this.makeConflictCopy(write, inode);
     }
     await this.run({ $case: 'write', value: { ...write, ino } });
@@ -163,7 +165,7 @@ export class Replay {
   private async isAsExpected(entry: Entry | undefined, expected: Expectation | undefined): Promise<boolean> {
     if (!entry || entry.ino !== expected?.ino) return false;
     const inode = await this.namespace.existing(entry.ino);
-    return inode.dataVersion === expected.dataVersion && inode.entryCount === 0;
+    return inode.dataVersion === expected.dataVersion && inode.entryCount === 0 && !isFrozen(inode);
   }
 
   /** Without the lease, another client may have used the number. */

@@ -5,11 +5,13 @@ import { bytesOf, nameOf } from '../../../core/names.js';
 import { isDirectory, ROOT_INO, S_IFDIR } from '../../../core/namespace/inodes.js';
 import { isBucketName, pastPrefix } from '../../../core/objects.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
-import type { Bucket, Buckets, BucketSettings, Scan, UpdateBucket } from '../../../proto/generated/objects.js';
+import type { Bucket, Buckets, BucketSettings, Scan, UpdateBucket, Updated } from '../../../proto/generated/objects.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { makeDirectories, scanNames } from '../namespace/paths.js';
+import { dissolveRealm, foundRealm, isSettled } from '../realms/realms.js';
 import { BUCKETS, numberKey } from '../storage/tables.js';
 import { emptyTree, removeTree } from './folders.js';
+import { hasKeptVersions } from './history.js';
 import { greater, MAX_PAGE } from './listing.js';
 import { noteSettingsChange, settingsOf } from './settings.js';
 
@@ -32,7 +34,7 @@ export async function listBuckets(namespace: Namespace, scan: Scan): Promise<Buc
   for (const [, { name, ino, type }] of rows) {
     if (type !== S_IFDIR || !isBucketName(nameOf(name))) continue;
     const { settings, ...bucket } = await describeBucket(namespace, await namespace.existing(ino));
-    buckets.push({ ...bucket, xattrs: [], settings: settings && { ...settings, cors: [], policy: '' } });
+    buckets.push({ ...bucket, xattrs: [], settings: settings && { ...settings, cors: [], policy: '', lifecycle: [] } });
   }
   return { buckets, next: rows.length < MAX_PAGE ? undefined : bytesOf(`${rows.at(-1)?.[0]}\0`) };
 }
@@ -43,16 +45,37 @@ export async function createBucket(namespace: Namespace, name: string, settings:
   if (entry) {
     const inode = await namespace.existing(entry.ino);
     if (!isDirectory(inode)) throw new Refusal('BucketAlreadyExists', `A top-level file is named "${name}".`);
-    const { owner, acl } = await settingsOf(namespace, inode);
+    const { owner, acl, lock } = await settingsOf(namespace, inode);
+    if (settings.lock && !lock) throw new Refusal('BucketAlreadyExists', 'The bucket exists, without object lock.');
     if (owner === settings.owner && !acl && !settings.acl) return;
     throw new Refusal('BucketAlreadyExists', 'A bucket of that name exists, with another owner or ACL.');
   }
-  const { ino } = await makeDirectories(namespace, await namespace.existing(ROOT_INO), [bytesOf(name)]);
-  namespace.transaction.put(BUCKETS, numberKey(ino), { ...settings, createdMs: Date.now() });
+  const bucket = await makeDirectories(namespace, await namespace.existing(ROOT_INO), [bytesOf(name)]);
+  if (settings.versioning) await foundRealm(namespace, bucket, 'versioning');
+  namespace.transaction.put(BUCKETS, numberKey(bucket.ino), { ...settings, createdMs: Date.now() });
 }
 
-export async function updateBucket(namespace: Namespace, bucket: Inode, { setting }: UpdateBucket): Promise<void> {
+export async function updateBucket(namespace: Namespace, bucket: Inode, { setting }: UpdateBucket): Promise<Updated> {
   const settings = { ...(await settingsOf(namespace, bucket)) };
+  if (setting?.$case === 'versioning') {
+    if (settings.lock && setting.value !== 'Enabled') {
+      throw new Refusal('InvalidBucketState', 'A bucket with Object Lock cannot have its versioning suspended.');
+    }
+    if (!settings.versioning && !(await becomeRealm(namespace, bucket, 'versioning'))) return { pending: true };
+    settings.versioning = setting.value;
+  }
+  if (setting?.$case === 'lock') {
+    if (settings.versioning !== 'Enabled') {
+      throw new Refusal('InvalidBucketState', "Object Lock needs the bucket's versioning to be enabled.");
+    }
+    settings.lock = setting.value;
+  }
+  if (setting?.$case === 'encrypts') {
+    if (!setting.value) await dissolveRealm(namespace, bucket, 'encryption');
+    else if (!(await becomeRealm(namespace, bucket, 'encryption'))) return { pending: true };
+    settings.encrypts = setting.value;
+  }
+  if (setting?.$case === 'lifecycle') settings.lifecycle = setting.value.rules;
   if (setting?.$case === 'cors') settings.cors = setting.value.rules;
   if (setting?.$case === 'policy') settings.policy = setting.value;
   if (setting?.$case === 'acl') settings.acl = setting.value.acl;
@@ -60,10 +83,20 @@ export async function updateBucket(namespace: Namespace, bucket: Inode, { settin
   if (setting?.$case === 'ownership') settings.ownership = setting.value;
   namespace.transaction.put(BUCKETS, numberKey(bucket.ino), settings);
   await noteSettingsChange(namespace);
+  return { pending: false };
+}
+
+/** Resolves with whether every change in the bucket comes to the filer by now, as one that a setting binds must. */
+async function becomeRealm(namespace: Namespace, bucket: Inode, purpose: string): Promise<boolean> {
+  await foundRealm(namespace, bucket, purpose);
+  return isSettled(namespace);
 }
 
 /** Its settings and unfinished uploads are swept later, as they are after an rmdir. */
 export async function deleteBucket(namespace: Namespace, bucket: Inode): Promise<void> {
+  if (await hasKeptVersions(namespace, bucket.ino)) {
+    throw new Refusal('BucketNotEmpty', 'The bucket holds noncurrent versions or delete markers.');
+  }
   const tree = await emptyTree(namespace, bucket);
   if (!tree) {
     throw new Refusal('BucketNotEmpty', 'The bucket holds objects, or links or special files that only a mount shows.');

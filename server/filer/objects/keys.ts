@@ -60,9 +60,3 @@ export async function findObject(namespace: Namespace, bucket: Inode, key: Buffe
 export function noSuchKey(): Refusal {
   return new Refusal('NoSuchKey', 'The specified key does not exist.');
 }
-
-export async function existingObject(namespace: Namespace, bucket: Inode, key: Buffer): Promise<Inode> {
-  const inode = await findObject(namespace, bucket, key);
-  if (!inode) throw noSuchKey();
-  return inode;
-}

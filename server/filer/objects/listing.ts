@@ -18,17 +18,37 @@ const WORK_PER_SCAN = 16;
 /** For a scan of which a jump may waste the most. */
 const SHORT_SCAN = 32;
 
+/** With no inode, a common prefix. */
+interface Found {
+  readonly key: Name;
+  readonly inode?: Inode;
+}
+
+export function listed({ key, inode }: Found): ListedObject {
+  if (!inode) return { key: bytesOf(key), etag: '', size: 0, modifiedMs: 0 };
+  return { key: bytesOf(key), etag: etagOf(inode), size: objectSizeOf(inode), modifiedMs: modifiedMsOf(inode) };
+}
+
 export async function listObjects(namespace: Namespace, bucket: Inode, scan: Scan): Promise<ObjectPage> {
+  const { found, next } = await walkObjects(namespace, bucket, scan);
+  return { objects: found.map(listed), next: next === undefined ? undefined : bytesOf(next) };
+}
+
+export async function walkObjects(
+  namespace: Namespace,
+  bucket: Inode,
+  scan: Scan,
+): Promise<{ found: Found[]; next?: Name }> {
   const folder = scan.prefix.subarray(0, scan.prefix.lastIndexOf('/') + 1);
   const path = folder.length > 0 ? parseKey(folder) : { names: [] };
   const top = path instanceof Refusal ? undefined : await resolve(namespace, bucket, path.names);
   const walk = new Walk(namespace, scan);
   if (top && isDirectory(top)) await walk.visit(top, nameOf(folder));
-  return { objects: walk.found, next: walk.stopped ? bytesOf(walk.from) : undefined };
+  return { found: walk.found, next: walk.stopped ? walk.from : undefined };
 }
 
 class Walk {
-  readonly found: ListedObject[] = [];
+  readonly found: Found[] = [];
   /** Every key below this has been dealt with. */
   from: Name;
   stopped = false;
@@ -96,11 +116,7 @@ class Walk {
   private offer(key: Name, inode: Inode): void {
     if (key < this.from) return;
     const common = commonPrefixOf(key, this.prefix, this.delimiter);
-    this.found.push(
-      common === undefined
-        ? { key: bytesOf(key), etag: etagOf(inode), size: objectSizeOf(inode), modifiedMs: modifiedMsOf(inode) }
-        : { key: bytesOf(common), etag: '', size: 0, modifiedMs: 0 },
-    );
+    this.found.push(common === undefined ? { key, inode } : { key: common });
     this.from = common === undefined ? `${key}\0` : pastPrefix(common);
     this.stopped = this.found.length >= this.limit;
   }

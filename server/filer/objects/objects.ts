@@ -1,8 +1,9 @@
-// Writing and removing objects. A condition is judged in the transaction that makes the change.
+// Writing objects. A condition is judged in the transaction that makes the change.
 
 import { nowNs } from '../../../core/clock.js';
 import { FsError, Refusal } from '../../../core/errors.js';
 import { shifted } from '../../../core/extent-map.js';
+import { expiryOf } from '../../../core/lifecycle.js';
 import { nameOf } from '../../../core/names.js';
 import { isDirectory } from '../../../core/namespace/inodes.js';
 import { xattrOf } from '../../../core/namespace/xattrs.js';
@@ -15,13 +16,15 @@ import {
   objectSizeOf,
   SOURCE_CHANGED,
 } from '../../../core/objects.js';
+import { idOf } from '../../../core/versions.js';
 import { ObjectInfo, SetAttributes, type Inode, type Xattr } from '../../../proto/generated/namespace.js';
-import type { Conditions, Data, Deleted, Deletee, PutObject, Stored } from '../../../proto/generated/objects.js';
+import type { Conditions, Data, PutObject, Stored } from '../../../proto/generated/objects.js';
 import type { Content } from '../../../proto/generated/paths.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { applyNow, putFile, resolve, walk } from '../namespace/paths.js';
-import { emptyTree, makeFolders, markImplied, pruneFolders, removeName, removeTree } from './folders.js';
-import { findObject, isObject, noSuchKey, storableKey, type KeyPath } from './keys.js';
+import { emptyTree, makeFolders, removeTree } from './folders.js';
+import { History } from './history.js';
+import { isObject, noSuchKey, storableKey, type KeyPath } from './keys.js';
 
 /** What a put finds at its key. */
 export interface Site {
@@ -41,15 +44,19 @@ function meets(inode: Inode, { ifMatch, ifNoneMatch, size, modifiedSeconds }: Co
   );
 }
 
+export function requireConditions(inode: Inode, conditions?: Conditions): void {
+  if (!meets(inode, conditions)) {
+    throw new Refusal('PreconditionFailed', 'At least one of the preconditions that you specified did not hold.');
+  }
+}
+
 /** Refuses a put that cannot be made. */
 export async function survey(namespace: Namespace, bucket: Inode, path: KeyPath, wanted?: Conditions): Promise<Site> {
   const { reached, missing } = await walk(namespace, bucket, path.names);
   const exists = missing.length === 0;
   const current = exists && isObject(reached, path.isFolder) ? reached : undefined;
   if (!current && wanted?.ifMatch !== undefined) throw noSuchKey();
-  if (current && !meets(current, wanted)) {
-    throw new Refusal('PreconditionFailed', 'At least one of the preconditions that you specified did not hold.');
-  }
+  if (current) requireConditions(current, wanted);
   const spelled = path.names.slice(0, path.names.length - missing.length).join('/');
   if (!isDirectory(reached) && (!exists || path.isFolder)) {
     throw new Refusal('ExistingObjectIsFile', `"${spelled}" is a file, so no key can begin with "${spelled}/".`);
@@ -67,7 +74,8 @@ export async function contentOf(namespace: Namespace, data: Data | undefined): P
   if (data?.from?.$case !== 'shared') return data?.from?.value ?? { size: 0, extents: [] };
   const { ino, dataVersion, offset, length } = data.from.value;
   const source = await namespace.inode(ino);
-  if (!source || source.nlink === 0 || source.dataVersion !== dataVersion) throw new Refusal(SOURCE_CHANGED);
+  const isThere = source && (source.nlink > 0 || source.version?.supersededMs);
+  if (!isThere || source.dataVersion !== dataVersion) throw new Refusal(SOURCE_CHANGED);
   const extents = (await namespace.extents.load(source)).slice(offset, offset + length);
   return { size: length, extents: extents.map((extent) => shifted(extent, -offset)) };
 }
@@ -77,24 +85,30 @@ export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer
   const { current, obstacles } = await survey(namespace, bucket, path, put.conditions);
   const content = await contentOf(namespace, put.data);
   const { xattrs, info = ObjectInfo.create() } = put;
+  const history = await History.of(namespace, bucket, key);
+  if (current) await history.supersede(current);
+  const version = await history.nextVersion(put.lock);
   let inode: Inode;
   if (path.isFolder) {
     if (content.size > 0) throw new FsError('EISDIR', 'a directory has no extents');
-    inode = await describe(namespace, await makeFolders(namespace, bucket, path.names), info, xattrs);
-  } else if (put.data?.from?.$case === 'shared' && put.data.from.value.ino === current?.ino) {
+    const folder = await describe(namespace, await makeFolders(namespace, bucket, path.names), info, xattrs);
+    await namespace.restate((inode = { ...folder, version, wrappedKey: content.wrappedKey }));
+  } else if (!version && put.data?.from?.$case === 'shared' && put.data.from.value.ino === current?.ino) {
     // A copy onto itself only sets metadata, and so keeps the file's owner, mode and other names.
     inode = await describe(namespace, current, info, xattrs);
   } else {
     await removeTree(namespace, obstacles);
     const directory = await makeFolders(namespace, bucket, path.names.slice(0, -1));
-    const amend = (file: Inode): Inode => ({ ...file, object: { ...info, dataVersion: file.dataVersion } });
+    const amend = (file: Inode): Inode => ({ ...file, object: { ...info, dataVersion: file.dataVersion }, version });
     const name = key.subarray(key.lastIndexOf('/') + 1);
     inode = await putFile(namespace, directory, name, { content, xattrs, replace: true, amend });
   }
-  return { etag: etagOf(inode), modifiedMs: modifiedMsOf(inode) };
+  const versionId = version && !version.isNull ? idOf(version) : undefined;
+  const expiry = expiryOf(history.settings.lifecycle, key, inode);
+  return { etag: etagOf(inode), modifiedMs: modifiedMsOf(inode), versionId, expiry };
 }
 
-async function describe(namespace: Namespace, inode: Inode, info: ObjectInfo, xattrs: Xattr[]): Promise<Inode> {
+export async function describe(namespace: Namespace, inode: Inode, info: ObjectInfo, xattrs: Xattr[]): Promise<Inode> {
   const { ino, dataVersion } = inode;
   for (const prefix of [ACL_XATTR, OBJECT_XATTR_PREFIX]) await replaceXattrs(namespace, inode, prefix, xattrs);
   const object = { ...info, dataVersion, modifiedMs: isDirectory(inode) ? Date.now() : 0 };
@@ -118,27 +132,4 @@ export async function replaceXattrs(
     if (nameOf(name).startsWith(prefix) && !xattrs.some((kept) => kept.name.equals(name))) await set(name);
   }
   for (const { name, value } of xattrs) if (!xattrOf(inode, name)?.equals(value)) await set(name, value);
-}
-
-/** A key that does not exist counts as deleted. */
-export async function deleteObjects(namespace: Namespace, bucket: Inode, objects: Deletee[]): Promise<Deleted> {
-  const refusals: Deleted['refusals'] = {};
-  for (const [index, { key, conditions }] of objects.entries()) {
-    const inode = await findObject(namespace, bucket, key);
-    if (inode && meets(inode, conditions)) await deleteObject(namespace, bucket, storableKey(key), inode);
-    else if (inode) refusals[index] = 'PreconditionFailed';
-  }
-  return { refusals };
-}
-
-async function deleteObject(namespace: Namespace, bucket: Inode, path: KeyPath, inode: Inode): Promise<void> {
-  if (path.isFolder) {
-    for (const prefix of [ACL_XATTR, OBJECT_XATTR_PREFIX]) await replaceXattrs(namespace, inode, prefix, []);
-    await markImplied(namespace, inode.ino);
-    return pruneFolders(namespace, bucket, inode.ino);
-  }
-  // The inode's own parent and name may be those of another of its links.
-  const { reached: directory } = await walk(namespace, bucket, path.names.slice(0, -1));
-  for (const name of path.names.slice(-1)) await removeName(namespace, directory.ino, name, false);
-  await pruneFolders(namespace, bucket, directory.ino);
 }

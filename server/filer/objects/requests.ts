@@ -3,15 +3,20 @@
 import { FsError, Refusal } from '../../../core/errors.js';
 import { ACL_XATTR, STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
-import type { ObjectReply, ObjectRequest } from '../../../proto/generated/objects.js';
+import { DataKey, type ObjectReply, type ObjectRequest, type PutObject } from '../../../proto/generated/objects.js';
 import type { Answer, Exchange } from '../exchange.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { createBucket, deleteBucket, describeBucket, findBucket, listBuckets, updateBucket } from './buckets.js';
-import { existingObject, findObject, storableKey } from './keys.js';
+import { deleteObjects } from './deletion.js';
+import { storableKey } from './keys.js';
+import { lifecycleStep } from './lifecycle.js';
 import { listObjects } from './listing.js';
-import { deleteObjects, putObject, replaceXattrs, survey } from './objects.js';
-import { editIdentity, getIdentities, settingsVersion } from './settings.js';
+import type { MasterKeys } from './master-keys.js';
+import { putObject, replaceXattrs, survey } from './objects.js';
+import { editIdentity, getIdentities, settingsOf, settingsVersion } from './settings.js';
 import { abortUpload, completeUpload, createUpload, listParts, listUploads, putPart } from './uploads.js';
+import { listVersions } from './version-listing.js';
+import { existingObject, inoOf, setLock } from './versions.js';
 
 type Operation = NonNullable<ObjectRequest['operation']>;
 /** Nothing, for a change that has no more to tell. */
@@ -26,21 +31,26 @@ const READS = new Set<Operation['$case'] | undefined>([
   'checkPut',
   'listUploads',
   'listParts',
+  'listVersions',
+  // The answer to a change is stored, which a key must never be.
+  'newDataKey',
+  'openDataKey',
 ]);
 
-export function serveObjects(exchange: Exchange, request: ObjectRequest): void {
+export function serveObjects(masterKeys: MasterKeys, exchange: Exchange, request: ObjectRequest): void {
   async function work(namespace: Namespace): Promise<Answer> {
     if (request.settingsVersion !== undefined && request.settingsVersion !== (await settingsVersion(namespace))) {
       throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
     }
-    const result = (await run(namespace, request)) ?? { $case: 'nothing', value: {} };
+    namespace.keepsVersions = false;
+    const result = (await run(masterKeys, namespace, request)) ?? { $case: 'nothing', value: {} };
     return { result: { $case: 'object', value: { result } } };
   }
   if (READS.has(request.operation?.$case)) exchange.read(work);
   else exchange.change(work);
 }
 
-async function run(namespace: Namespace, request: ObjectRequest): Promise<Result> {
+async function run(masterKeys: MasterKeys, namespace: Namespace, request: ObjectRequest): Promise<Result> {
   const { operation, bucketIno } = request;
   switch (operation?.$case) {
     case 'getIdentities':
@@ -51,6 +61,17 @@ async function run(namespace: Namespace, request: ObjectRequest): Promise<Result
       return { $case: 'buckets', value: await listBuckets(namespace, operation.value) };
     case 'createBucket':
       return createBucket(namespace, request.bucket, operation.value);
+    case 'newDataKey': {
+      const { ifDefaultIn } = operation.value;
+      const key = await (ifDefaultIn === undefined
+        ? masterKeys.newDataKey()
+        : masterKeys.defaultIn(namespace, ifDefaultIn));
+      return { $case: 'dataKey', value: key ?? DataKey.create() };
+    }
+    case 'openDataKey':
+      return { $case: 'dataKey', value: DataKey.create({ plain: await masterKeys.open(operation.value) }) };
+    case 'lifecycleStep':
+      return { $case: 'expired', value: await lifecycleStep(namespace, operation.value.nowMs) };
     default: {
       const bucket = await findBucket(namespace, request.bucket);
       if (bucketIno !== undefined && bucketIno !== bucket?.ino) throw new Refusal(STALE, 'the bucket was replaced');
@@ -61,37 +82,43 @@ async function run(namespace: Namespace, request: ObjectRequest): Promise<Result
 }
 
 async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectRequest): Promise<Result> {
-  const { operation, key, uploadId } = request;
+  const { operation, key, uploadId, versionId } = request;
   const upload = { bucket, key, uploadId };
-  if (request.judgedIno !== undefined && request.judgedIno !== ((await findObject(namespace, bucket, key))?.ino ?? 0)) {
+  const version = { bucket, key, versionId };
+  if (request.judgedIno !== undefined && request.judgedIno !== (await inoOf(namespace, version))) {
     throw new Refusal(STALE, 'the object was replaced');
   }
   switch (operation?.$case) {
     case 'getBucket':
       return { $case: 'bucket', value: await describeBucket(namespace, bucket) };
     case 'updateBucket':
-      return updateBucket(namespace, bucket, operation.value);
+      return { $case: 'updated', value: await updateBucket(namespace, bucket, operation.value) };
     case 'deleteBucket':
       return deleteBucket(namespace, bucket);
 
     case 'getObject':
-      return { $case: 'inode', value: await existingObject(namespace, bucket, key) };
+      return { $case: 'inode', value: await existingObject(namespace, version) };
     case 'listObjects':
       return { $case: 'objects', value: await listObjects(namespace, bucket, operation.value) };
+    case 'listVersions':
+      return { $case: 'objects', value: await listVersions(namespace, bucket, operation.value) };
     case 'checkPut': {
       const { directory } = await survey(namespace, bucket, storableKey(key), operation.value);
       return { $case: 'destination', value: { replication: directory.replication } };
     }
     case 'putObject':
+      await checkEncrypted(namespace, bucket, operation.value);
       return { $case: 'stored', value: await putObject(namespace, bucket, key, operation.value) };
     case 'deleteObjects':
-      return { $case: 'deleted', value: await deleteObjects(namespace, bucket, operation.value.objects) };
+      return { $case: 'deleted', value: await deleteObjects(namespace, bucket, operation.value) };
+    case 'setLock':
+      return setLock(namespace, version, operation.value);
     case 'setTags': {
-      const tagged = key.length > 0 ? await existingObject(namespace, bucket, key) : bucket;
+      const tagged = key.length > 0 ? await existingObject(namespace, version) : bucket;
       return replaceXattrs(namespace, tagged, TAG_XATTR_PREFIX, operation.value.xattrs);
     }
     case 'setAcl':
-      return replaceXattrs(namespace, await existingObject(namespace, bucket, key), ACL_XATTR, operation.value.xattrs);
+      return replaceXattrs(namespace, await existingObject(namespace, version), ACL_XATTR, operation.value.xattrs);
 
     case 'createUpload':
       return { $case: 'uploadId', value: await createUpload(namespace, bucket, key, operation.value) };
@@ -107,5 +134,12 @@ async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectR
       return abortUpload(namespace, upload);
     default:
       throw new FsError('ENOSYS', 'this filer does not know the request');
+  }
+}
+
+async function checkEncrypted(namespace: Namespace, bucket: Inode, { data }: PutObject): Promise<void> {
+  const isEncrypted = data?.from?.$case === 'uploaded' && data.from.value.wrappedKey;
+  if (!isEncrypted && (await settingsOf(namespace, bucket)).encrypts) {
+    throw new Refusal('SlowDown', 'The bucket began to encrypt while the object was on its way. Send it again.');
   }
 }

@@ -19,6 +19,7 @@ import {
 } from '../../../proto/generated/objects.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { BUCKETS, END, numberKey, PARTS, UPLOADS } from '../storage/tables.js';
+import { requireLockSettings } from './history.js';
 import { storableKey } from './keys.js';
 import { greater, MAX_PAGE } from './listing.js';
 import { contentOf, putObject, survey } from './objects.js';
@@ -53,6 +54,8 @@ export async function createUpload(namespace: Namespace, bucket: Inode, key: Buf
   if (path.isFolder)
     throw new Refusal('InvalidRequest', 'A key that ends in a slash is a directory, and has no parts.');
   const { directory } = await survey(namespace, bucket, path);
+  const settings = await settingsOf(namespace, bucket);
+  if (wanted.lock) requireLockSettings(settings);
   const initiatedMs = Date.now();
   // A key's uploads are listed by id, and must come in the order that they began.
   const ticket = ++(await namespace.transaction.editSuperblock()).lastTicket;
@@ -60,7 +63,7 @@ export async function createUpload(namespace: Namespace, bucket: Inode, key: Buf
   const upload = { ...wanted, key, id, initiatedMs, replication: directory.replication };
   namespace.transaction.put(UPLOADS, recordKeyOf(bucket.ino, upload), upload);
   // The sweep finds the uploads of a removed bucket through its settings.
-  namespace.transaction.put(BUCKETS, numberKey(bucket.ino), await settingsOf(namespace, bucket));
+  namespace.transaction.put(BUCKETS, numberKey(bucket.ino), settings);
   return id;
 }
 
@@ -98,7 +101,7 @@ export async function putPart(namespace: Namespace, name: UploadName, put: PutPa
     namespace.ledger.removed(extent);
   }
   namespace.transaction.put(PARTS, recordKey, part);
-  return { etag: part.etag, modifiedMs: part.modifiedMs };
+  return { etag: part.etag, modifiedMs: part.modifiedMs, expiry: undefined };
 }
 
 export async function completeUpload(namespace: Namespace, name: UploadName, wanted: CompleteUpload): Promise<Stored> {
@@ -113,9 +116,10 @@ export async function completeUpload(namespace: Namespace, name: UploadName, wan
     for (const extent of part.extents) extents.push(shifted(extent, size));
     size += part.size;
   }
-  const data = { from: { $case: 'uploaded', value: { size, extents } } } as const;
+  const { xattrs, lock, wrappedKey } = upload;
+  const data = { from: { $case: 'uploaded', value: { size, extents, wrappedKey } } } as const;
   const { info, conditions } = wanted;
-  return putObject(namespace, name.bucket, name.key, { data, info, conditions, xattrs: upload.xattrs });
+  return putObject(namespace, name.bucket, name.key, { data, info, conditions, xattrs, lock });
 }
 
 export async function abortUpload(namespace: Namespace, name: UploadName): Promise<void> {

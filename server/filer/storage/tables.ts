@@ -1,6 +1,7 @@
 // Every record that the filer stores, and its key. docs/formats.md describes them.
 
 import type { Name } from '../../../core/names.js';
+import { LifecycleCursor } from '../../../proto/generated/bucket-rules.js';
 import {
   BlobRecord,
   ClientRecord,
@@ -11,9 +12,16 @@ import {
 } from '../../../proto/generated/filer-records.js';
 import { ChangeBatch, Range } from '../../../proto/generated/filer.js';
 import { Entry, Extent, Inode } from '../../../proto/generated/namespace.js';
-import { BucketSettings, Identity, Part, SettingsVersion, Upload } from '../../../proto/generated/objects.js';
-import { Expiry, Resumable } from '../../../proto/generated/resumable.js';
+import {
+  BucketSettings,
+  Identity,
+  KeptVersion,
+  Part,
+  SettingsVersion,
+  Upload,
+} from '../../../proto/generated/objects.js';
 import { Realm, Unsettled } from '../../../proto/generated/realms.js';
+import { Expiry, Resumable } from '../../../proto/generated/resumable.js';
 
 export const FORMAT_VERSION = 1;
 
@@ -73,6 +81,12 @@ export const PARTS = table<Part>('P', Part, 'by range');
 export const RESUMABLES = table<Resumable>('T', Resumable, 'by key');
 /** By the time when it is due, and a ticket. */
 export const EXPIRIES = table<Expiry>('E', Expiry, 'by range');
+/** By the bucket's inode number and the version's position. */
+export const VERSIONS = table<KeptVersion>('H', KeptVersion, 'by range');
+/** A copy of each null version's record, by the bucket's inode number and the key. */
+export const NULL_VERSIONS = table<KeptVersion>('N', KeptVersion, 'by key');
+/** One record, under the empty key. */
+export const LIFECYCLE_CURSOR = table<LifecycleCursor>('L', LifecycleCursor, 'by key');
 
 /** Sorts after every key that begins with a number. */
 export const END = '\x80';

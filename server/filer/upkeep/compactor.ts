@@ -1,8 +1,9 @@
 // Rewrites runs of small extents as large ones. A run is swapped in only if the file still has the extents that were
 // read, so writers never wait for it and never lose to it.
 
-import type { BlobStore } from '../../../client/blobs/blob-store.js';
+import type { FileBlobs } from '../../../client/blobs/file-blobs.js';
 import { newCookie } from '../../../client/metadata/key-allocator.js';
+import { isUnderCustomerKey } from '../../../core/encryption.js';
 import { endOf, type ExtentMap } from '../../../core/extent-map.js';
 import { MiB } from '../../../core/units.js';
 import type { Extent } from '../../../proto/generated/namespace.js';
@@ -38,7 +39,7 @@ export class Compactor {
     private readonly scheduler: Scheduler,
     private readonly leases: LeaseTable,
     private readonly reservations: Reservations,
-    private readonly blobs: BlobStore,
+    private readonly blobs: FileBlobs,
     /** How long a fragmented file is left before it is compacted. Most are deleted or rewritten sooner. */
     private readonly delayMs: number,
   ) {}
@@ -84,8 +85,9 @@ export class Compactor {
     const into = (extent: Extent): Buffer => data.subarray(extent.offset - offset, endOf(extent) - offset);
     await Promise.all(extents.map((extent) => this.blobs.read(extent, extent.blobOffset, into(extent))));
     const cookie = newCookie();
-    const volume = await this.blobs.write({ key, cookie, data }, { replication });
-    return { offset, length: data.length, key, volume, cookie, blobOffset: 0, blobSize: data.length };
+    const wrappedKey = extents.find((extent) => extent.wrappedKey)?.wrappedKey;
+    const volume = await this.blobs.write({ key, cookie, data }, { replication, wrappedKey });
+    return { offset, length: data.length, key, volume, cookie, blobOffset: 0, blobSize: data.length, wrappedKey };
   }
 
   /** Those that a crash or a failure left open. */
@@ -98,7 +100,8 @@ export class Compactor {
 /** Takes the file off the queue when nothing is left to do. */
 async function plan(namespace: Namespace, ino: number, offset: number): Promise<Plan> {
   const inode = await namespace.inode(ino);
-  const runs = inode && inode.nlink > 0 ? findRuns(await namespace.extents.load(inode), offset) : [];
+  const isReadable = inode && inode.nlink > 0 && !isUnderCustomerKey(inode.wrappedKey);
+  const runs = isReadable ? findRuns(await namespace.extents.load(inode), offset) : [];
   if (runs.length === 0) namespace.transaction.delete(FRAGMENTED, numberKey(ino));
   return { runs, replication: inode?.replication ?? '' };
 }

@@ -78,7 +78,9 @@ export async function createBucket(call: Call): Promise<Answer> {
   if (acl) checkAcl(acl, undefined);
   if (ownership) checkOwnership(ownership, acl !== undefined);
   const owner = account === CLUSTER_ACCOUNT ? '' : account;
-  await call.filer('createBucket', BucketSettings.create({ owner, region, acl, ownership }));
+  const hasLock = call.request.headers.get('x-amz-bucket-object-lock-enabled')?.toLowerCase() === 'true';
+  const locking = hasLock ? { versioning: 'Enabled', lock: {} } : {};
+  await call.filer('createBucket', BucketSettings.create({ owner, region, acl, ownership, ...locking }));
   return { headers: { location: `/${bucket}` } };
 }
 
@@ -97,10 +99,4 @@ export async function deleteBucket(call: Call): Promise<Answer> {
 export async function getBucketLocation(call: Call): Promise<Answer> {
   const region = regionOf(await call.filer('getBucket', {}));
   return { xml: xmlDocument('LocationConstraint', region === DEFAULT_REGION ? '' : region) };
-}
-
-/** The answer of a bucket that has never been versioned. */
-export async function getBucketVersioning(call: Call): Promise<Answer> {
-  await call.filer('getBucket', {});
-  return { xml: xmlDocument('VersioningConfiguration', {}) };
 }

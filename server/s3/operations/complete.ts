@@ -1,8 +1,9 @@
 // CompleteMultipartUpload. No data moves: the object's ETag and checksum are worked out from those of its parts.
 
 import { hash } from 'node:crypto';
-import { infoOf, MAX_PARTS } from '../../../core/objects.js';
+import { infoOf, MAX_PARTS, modifiedMsOf } from '../../../core/objects.js';
 import { MiB } from '../../../core/units.js';
+import { idOf } from '../../../core/versions.js';
 import { ObjectInfo, type Checksum } from '../../../proto/generated/namespace.js';
 import { Upload, type Part } from '../../../proto/generated/objects.js';
 import { checksumField, checksumText, checksumType, combineCrcs, digestOf } from '../body/checksums.js';
@@ -11,7 +12,8 @@ import type { Answer, Call } from '../call.js';
 import { isRefusal, S3Error } from '../errors.js';
 import { integerIn, type S3Request } from '../request.js';
 import { malformed, xmlDocument, type XmlElement } from '../xml.js';
-import { conditionsOf } from './write.js';
+import { customerDataKey, hasCustomerKey } from './encryption.js';
+import { conditionsOf, versionHeaders, type Written } from './write.js';
 
 const MIN_PART_BYTES = 5 * MiB;
 
@@ -90,30 +92,44 @@ function checkPromises(request: S3Request, { checksum, partSizes }: ObjectInfo):
   }
 }
 
-async function complete(call: Call, named: readonly Named[]): Promise<ObjectInfo> {
+interface Completed {
+  readonly info: ObjectInfo;
+  readonly written: Written;
+}
+
+async function complete(call: Call, named: readonly Named[]): Promise<Completed> {
   const { request } = call;
   const { upload = Upload.create(), parts: stored } = await call.filer('listParts', { after: 0, limit: MAX_PARTS });
   const parts = chooseParts(named, stored);
+  const { wrappedKey } = upload;
+  // As in S3, only an upload with checksums must show its key again.
+  if (hasCustomerKey(request.headers) || parts.some(({ checksum }) => checksum))
+    customerDataKey(request.headers, wrappedKey);
   const info = describe(request, upload, parts);
   checkPromises(request, info);
-  await call.filer('completeUpload', { parts, info, conditions: conditionsOf(request.headers) });
-  return info;
+  const written = await call.filer('completeUpload', { parts, info, conditions: conditionsOf(request.headers) });
+  return { info, written: { ...written, wrappedKey } };
 }
 
 /** A retry of a request that succeeded gets the same answer, for as long as its object is there. */
-async function completedEarlier(call: Call, named: readonly Named[], error: unknown): Promise<ObjectInfo> {
+async function completedEarlier(call: Call, named: readonly Named[], error: unknown): Promise<Completed> {
   if (!isRefusal(error, 'NoSuchUpload')) throw error;
-  const info = await call.filer('getObject', {}).then(infoOf, (failure: unknown) => {
+  const inode = await call.filer('getObject', {}).catch((failure: unknown) => {
     throw isRefusal(failure, 'NoSuchKey') ? error : failure;
   });
-  if (info?.uploadId && info.uploadId === call.request.query.get('uploadId') && info.etag === etagOfParts(named))
-    return info;
-  throw error;
+  const [info, { version, wrappedKey }] = [infoOf(inode), inode];
+  const isOurs = info?.uploadId && info.uploadId === call.request.query.get('uploadId');
+  if (!isOurs || info.etag !== etagOfParts(named)) throw error;
+  const versionId = version && !version.isNull ? idOf(version) : undefined;
+  return {
+    info,
+    written: { etag: info.etag, modifiedMs: modifiedMsOf(inode), versionId, expiry: undefined, wrappedKey },
+  };
 }
 
 export async function completeUpload(call: Call): Promise<Answer> {
   const named = namedParts(await readDocument(call, 'CompleteMultipartUpload', true));
-  const info = await complete(call, named).catch((error: unknown) => completedEarlier(call, named, error));
+  const { info, written } = await complete(call, named).catch((error: unknown) => completedEarlier(call, named, error));
   const xml = xmlDocument('CompleteMultipartUploadResult', {
     Location: call.objectUrl(),
     Bucket: call.request.bucket,
@@ -122,5 +138,5 @@ export async function completeUpload(call: Call): Promise<Answer> {
     ...checksumField(info.checksum, info.partSizes.length),
     ChecksumType: info.checksum && checksumType(info.checksum),
   });
-  return { xml };
+  return { headers: versionHeaders(call, written), xml };
 }

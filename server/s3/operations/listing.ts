@@ -145,20 +145,40 @@ export async function listObjectsV2(call: Call): Promise<Answer> {
   return { xml };
 }
 
-/** Each object has the one version "null". */
 export async function listObjectVersions(call: Call): Promise<Answer> {
   const { bucket, query } = call.request;
   const listing = new Listing(call, 'max-keys');
-  const page = await listing.objects(listing.after(query.get('key-marker')));
+  const [keyMarker, idMarker] = [query.get('key-marker') ?? '', query.get('version-id-marker') ?? ''];
+  if (idMarker && !keyMarker) throw new S3Error('InvalidArgument', 'A version-id-marker needs a key-marker.');
+  const start = listing.after(keyMarker, idMarker ? '' : '\x01');
+  let afterVersionId = start === keyMarker && idMarker ? idMarker : undefined;
+  const page = await listing.page(start, async (scan) => {
+    const { objects, next } = await call.filer('listVersions', { scan, afterVersionId });
+    afterVersionId = undefined;
+    return [objects, next];
+  });
   const xml = xmlDocument('ListVersionsResult', {
     Name: bucket,
     ...listing.summary(page),
-    KeyMarker: listing.spell(query.get('key-marker') ?? ''),
-    VersionIdMarker: query.get('version-id-marker') ?? '',
+    KeyMarker: listing.spell(keyMarker),
+    VersionIdMarker: idMarker,
     NextKeyMarker: listing.spell(page.lastKey),
-    NextVersionIdMarker: page.lastKey && 'null',
+    NextVersionIdMarker: page.lastKey && page.items.at(-1)?.versionId,
     MaxKeys: listing.limit,
-    ...listing.entries(page, 'Version', { VersionId: 'null', IsLatest: true, Owner: userFields(call.owner) }),
+    // Some clients go by the order in which versions and markers come.
+    '': page.items
+      .filter(({ versionId }) => versionId)
+      .map(({ key, versionId, isLatest, modifiedMs, etag, size }) => ({
+        [etag ? 'Version' : 'DeleteMarker']: {
+          Key: listing.spell(nameOf(key)),
+          VersionId: versionId,
+          IsLatest: isLatest,
+          LastModified: listedTime(modifiedMs),
+          ...(etag && { ETag: `"${etag}"`, Size: size, StorageClass: 'STANDARD' }),
+          Owner: userFields(call.owner),
+        },
+      })),
+    CommonPrefixes: listing.commonPrefixes(page.items.filter(({ versionId }) => !versionId)),
   });
   return { xml };
 }

@@ -2,7 +2,7 @@
 
 import { MAX_PARTS } from '../../../core/objects.js';
 import { Checksum } from '../../../proto/generated/namespace.js';
-import { Part, Upload, type Data, type Stored } from '../../../proto/generated/objects.js';
+import { Part, Upload, type Data, type DataKey, type Stored } from '../../../proto/generated/objects.js';
 import { algorithmNamed, checksumField, checksumHeader, checksumType } from '../body/checksums.js';
 import { payloadOf, type Payload } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
@@ -13,6 +13,8 @@ import { integerIn, type Headers } from '../request.js';
 import { xmlDocument } from '../xml.js';
 import { aclXattrs } from './acl.js';
 import { isoTime, userFields } from './buckets.js';
+import { encryptionHeaders, etagUnder, keyForNewObject, keyOfUpload } from './encryption.js';
+import { lockOfHeaders } from './object-lock.js';
 import { requireLength, uploaded } from './write.js';
 
 export const MAX_LISTED_PARTS = 1000;
@@ -44,12 +46,18 @@ export async function createUpload(call: Call): Promise<Answer> {
   const checksum = plannedChecksum(headers);
   const xattrs = [...xattrsOfHeaders(headers), ...(await aclXattrs(call))];
   const { owner } = aclOfObject({ xattrs }, '');
-  const upload = Upload.create({ initiator: call.principal.name, owner, xattrs, checksum });
+  const lock = await lockOfHeaders(call);
+  await call.latestSettings();
+  const wrappedKey = (await keyForNewObject(call))?.wrapped;
+  const upload = Upload.create({ initiator: call.principal.name, owner, xattrs, checksum, lock, wrappedKey });
   const id = await call.filer('createUpload', upload);
   return {
-    headers: checksum && {
-      'x-amz-checksum-algorithm': checksum.algorithm,
-      'x-amz-checksum-type': checksumType(checksum),
+    headers: {
+      ...encryptionHeaders(call, wrappedKey),
+      ...(checksum && {
+        'x-amz-checksum-algorithm': checksum.algorithm,
+        'x-amz-checksum-type': checksumType(checksum),
+      }),
     },
     xml: xmlDocument('InitiateMultipartUploadResult', { Bucket: bucket, Key: key, UploadId: id }),
   };
@@ -60,9 +68,9 @@ export async function findUpload(call: Call): Promise<Upload> {
 }
 
 /** `payload` has been read to its end. */
-export function putPart(call: Call, { etag, checksum }: Payload, data: Data): Promise<Stored> {
+export function putPart(call: Call, { etag, checksum }: Payload, data: Data, key?: DataKey): Promise<Stored> {
   return call.filer('putPart', {
-    part: Part.create({ number: partNumberOf(call.request.query), etag, checksum }),
+    part: Part.create({ number: partNumberOf(call.request.query), etag: etagUnder(key, etag), checksum }),
     data,
   });
 }
@@ -70,11 +78,16 @@ export function putPart(call: Call, { etag, checksum }: Payload, data: Data): Pr
 export async function uploadPart(call: Call): Promise<Answer> {
   partNumberOf(call.request.query);
   requireLength(call.request.headers);
-  const { checksum, replication } = await findUpload(call);
+  const { checksum, replication, wrappedKey } = await findUpload(call);
+  const key = await keyOfUpload(call, wrappedKey);
   const payload = payloadOf(call, { algorithm: checksum?.algorithm });
-  const options = { replication, expectedBytes: payload.promises.size };
-  await call.services.client.writer.store(payload, options, (content) => putPart(call, payload, uploaded(content)));
-  return { headers: { etag: `"${payload.etag}"`, ...checksumHeader(payload.checksum) } };
+  const options = { replication, key, expectedBytes: payload.promises.size };
+  const { etag } = await call.services.client.writer.store(payload, options, (content) =>
+    putPart(call, payload, uploaded(content), key),
+  );
+  return {
+    headers: { etag: `"${etag}"`, ...encryptionHeaders(call, wrappedKey), ...checksumHeader(payload.checksum) },
+  };
 }
 
 export async function listParts(call: Call): Promise<Answer> {

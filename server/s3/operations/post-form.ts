@@ -34,8 +34,8 @@ async function storeForm(call: Call, { fields, fileName, file }: Form): Promise<
   const sizes = policy === undefined ? {} : checkPolicy(policy, fields, sent.receivedMs);
   refuseUnbuiltHeaders(headers);
   const payload = new Payload(file, { ...sizes, md5: promisedMd5(fields), checksum: promisedChecksum(call.request) });
-  await storeObject(call, payload, [...metadataXattrs(fields), ...tags, ...(await aclXattrs(call))]);
-  return success(call, fields, payload);
+  const written = await storeObject(call, payload, [...metadataXattrs(fields), ...tags, ...(await aclXattrs(call))]);
+  return success(call, fields, storedHeaders(call, written, payload));
 }
 
 function tagXattrsOfForm(fields: Headers): Xattr[] {
@@ -43,10 +43,10 @@ function tagXattrsOfForm(fields: Headers): Xattr[] {
   return tagging ? tagXattrsOfDocument(parseXml(bytesOf(tagging), 'Tagging'), MAX_TAGS.object) : [];
 }
 
-function success(call: Call, fields: Headers, payload: Payload): Answer {
+function success(call: Call, fields: Headers, stored: Record<string, string>): Answer {
   const { bucket, key } = call.request;
-  const [etag, location] = [`"${payload.etag}"`, call.objectUrl()];
-  const headers = { ...storedHeaders(payload), location };
+  const [etag, location] = [stored.etag ?? '', call.objectUrl()];
+  const headers = { ...stored, location };
   const redirect = fields.get('success_action_redirect') ?? fields.get('redirect') ?? '';
   if (/^https?:/.test(redirect) && URL.canParse(redirect)) {
     const url = new URL(bytesOf(redirect).toString());

@@ -1,8 +1,9 @@
 // GET, HEAD and GetObjectAttributes. Each answers from one inode, so its headers and its bytes always agree.
 
 import type { ByteRange } from '../../../client/files/stream-reader.js';
-import { isDirectory } from '../../../core/namespace/inodes.js';
-import { etagOf, infoOf, matchesEtag, modifiedMsOf, objectSizeOf } from '../../../core/objects.js';
+import { expiryOf } from '../../../core/lifecycle.js';
+import { bytesOf } from '../../../core/names.js';
+import { etagOf, hasInlineBody, infoOf, matchesEtag, modifiedMsOf, objectSizeOf } from '../../../core/objects.js';
 import type { Checksum, Inode, ObjectInfo } from '../../../proto/generated/namespace.js';
 import { checksumField, checksumHeader, checksumType } from '../body/checksums.js';
 import type { Answer, Call } from '../call.js';
@@ -10,7 +11,11 @@ import { preconditionFailed, S3Error } from '../errors.js';
 import { CONTENT_HEADERS, headerValue, metadataHeaders, tagsOf } from '../metadata.js';
 import { integerIn, type Headers } from '../request.js';
 import { xmlDocument, type Fields } from '../xml.js';
+import { encryptionHeaders, keyForReading } from './encryption.js';
+import { expiryHeader } from './lifecycle.js';
 import { MAX_LISTED_PARTS, partNumberOf } from './multipart.js';
+import { lockHeaders } from './object-lock.js';
+import { versionIdHeader } from './versioning.js';
 
 const ATTRIBUTES = ['ETag', 'Checksum', 'ObjectParts', 'StorageClass', 'ObjectSize'];
 
@@ -34,8 +39,13 @@ export function isModified(inode: Inode, headers: Headers, prefix = ''): boolean
     : !matchesEtag(ifNoneMatch, etagOf(inode));
 }
 
-export function readObject({ services }: Call, inode: Inode, range: ByteRange): AsyncGenerator<Buffer> {
-  return isDirectory(inode) ? folderBody(inode, range) : services.client.reader.read(inode, range);
+export function readObject(
+  { services }: Call,
+  inode: Inode,
+  range: ByteRange,
+  dataKey?: Buffer,
+): AsyncGenerator<Buffer> {
+  return hasInlineBody(inode) ? folderBody(inode, range) : services.client.reader.read(inode, range, dataKey);
 }
 
 // eslint-disable-next-line @typescript-eslint/require-await
@@ -94,17 +104,29 @@ function overriddenHeaders({ request, principal }: Call): Record<string, string>
   return overrides;
 }
 
+function versionHeadersOf(call: Call, inode: Inode): Record<string, string> {
+  const rules = call.bucket?.settings?.lifecycle ?? [];
+  const isCurrent = !inode.version?.supersededMs;
+  return {
+    ...versionIdHeader(call, inode),
+    ...lockHeaders(call, inode),
+    ...encryptionHeaders(call, inode.wrappedKey),
+    ...expiryHeader(isCurrent && rules.length > 0 ? expiryOf(rules, bytesOf(call.request.key), inode) : undefined),
+  };
+}
+
 /** Also HEAD. */
 export async function getObject(call: Call): Promise<Answer> {
   const { key, method, query, headers: asked } = call.request;
   const inode = await call.filer('getObject', {});
   const [etag, lastModified] = [`"${etagOf(inode)}"`, new Date(modifiedMsOf(inode)).toUTCString()];
-  const headers = Object.assign(metadataHeaders(inode, key), overriddenHeaders(call));
+  const headers = Object.assign(metadataHeaders(inode, key), overriddenHeaders(call), versionHeadersOf(call, inode));
   headers.etag = etag;
   headers['last-modified'] = lastModified;
-  if (!isModified(inode, asked)) return { status: 304, headers };
+  const selection = isModified(inode, asked) ? select(call, inode, [etag, lastModified]) : undefined;
+  const dataKey = keyForReading(asked, inode);
+  if (!selection) return { status: 304, headers };
 
-  const selection = select(call, inode, [etag, lastModified]);
   const { offset, end, isPartial } = selection;
   const [tagCount, partCount] = [tagsOf(inode).length, infoOf(inode)?.partSizes.length];
   headers['accept-ranges'] = 'bytes';
@@ -113,7 +135,7 @@ export async function getObject(call: Call): Promise<Answer> {
   if (tagCount > 0) headers['x-amz-tagging-count'] = String(tagCount);
   if (partCount && query.has('partNumber')) headers['x-amz-mp-parts-count'] = String(partCount);
   if (asked.get('x-amz-checksum-mode')?.toUpperCase() === 'ENABLED') Object.assign(headers, selection.checksumHeaders);
-  const pieces = method === 'HEAD' ? undefined : readObject(call, inode, selection);
+  const pieces = method === 'HEAD' ? undefined : readObject(call, inode, selection, dataKey);
   return { status: isPartial ? 206 : 200, headers, pieces };
 }
 
@@ -124,6 +146,7 @@ export async function getObjectAttributes(call: Call): Promise<Answer> {
     throw new S3Error('InvalidArgument', `x-amz-object-attributes must list some of ${ATTRIBUTES.join(', ')}.`);
   }
   const inode = await call.filer('getObject', {});
+  keyForReading(headers, inode);
   const info = infoOf(inode);
   const all: Fields = {
     ETag: etagOf(inode),
@@ -137,7 +160,10 @@ export async function getObjectAttributes(call: Call): Promise<Answer> {
   };
   const fields = Object.fromEntries(Object.entries(all).filter(([name]) => wanted.includes(name)));
   const lastModified = new Date(modifiedMsOf(inode)).toUTCString();
-  return { headers: { 'last-modified': lastModified }, xml: xmlDocument('GetObjectAttributesResponse', fields) };
+  return {
+    headers: { 'last-modified': lastModified, ...versionIdHeader(call, inode) },
+    xml: xmlDocument('GetObjectAttributesResponse', fields),
+  };
 }
 
 function describeParts(info: ObjectInfo, headers: Headers): Fields {

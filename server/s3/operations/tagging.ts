@@ -5,12 +5,15 @@ import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import { MAX_TAGS, tagsOf, tagXattrsOfDocument } from '../metadata.js';
 import { xmlDocument } from '../xml.js';
+import { versionIdHeader } from './versioning.js';
 
 export async function getTagging(call: Call): Promise<Answer> {
   const isBucket = call.request.key === '';
-  const tags = tagsOf(await call.filer(isBucket ? 'getBucket' : 'getObject', {}));
+  const inode = isBucket ? undefined : await call.filer('getObject', {});
+  const tags = tagsOf(inode ?? (await call.filer('getBucket', {})));
   if (isBucket && tags.length === 0) throw new S3Error('NoSuchTagSet', 'The bucket has no tags.');
-  return { xml: xmlDocument('Tagging', { TagSet: { Tag: tags.map(([Key, Value]) => ({ Key, Value })) } }) };
+  const xml = xmlDocument('Tagging', { TagSet: { Tag: tags.map(([Key, Value]) => ({ Key, Value })) } });
+  return { headers: inode && versionIdHeader(call, inode), xml };
 }
 
 export async function putTagging(call: Call): Promise<Answer> {

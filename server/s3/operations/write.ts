@@ -11,6 +11,9 @@ import { S3Error } from '../errors.js';
 import { xattrsOfHeaders } from '../metadata.js';
 import type { Headers } from '../request.js';
 import { aclXattrs } from './acl.js';
+import { encryptionHeaders, etagUnder, keyForNewObject } from './encryption.js';
+import { expiryHeader } from './lifecycle.js';
+import { lockOfHeaders } from './object-lock.js';
 
 /** A key that ends in a slash is a directory, whose inode holds its body. */
 const MAX_FOLDER_BYTES = 4 * KiB;
@@ -44,27 +47,50 @@ async function folderBody(payload: Payload): Promise<Buffer> {
   return body;
 }
 
-/** Makes `payload` the object at the request's key. */
-export async function storeObject(call: Call, payload: Payload, xattrs: Xattr[]): Promise<Stored> {
-  const conditions = conditionsOf(call.request.headers);
-  const commit = (data: Data | undefined, body = BLANK_INFO.body): Promise<Stored> => {
-    const info = { ...BLANK_INFO, etag: payload.etag, checksum: payload.checksum, body };
-    return call.filer('putObject', { data, info, xattrs, conditions });
-  };
-  const { replication } = await call.filer('checkPut', conditions);
-  if (call.request.key.endsWith('/')) return commit(undefined, await folderBody(payload));
-  const options = { replication, expectedBytes: payload.promises.size };
-  return call.services.client.writer.store(payload, options, (content) => commit(uploaded(content)));
+export interface Written extends Stored {
+  readonly wrappedKey?: Buffer;
 }
 
-export function storedHeaders({ etag, checksum }: Payload): Record<string, string> {
-  return { etag: `"${etag}"`, ...checksumHeader(checksum), ...(checksum && { 'x-amz-checksum-type': 'FULL_OBJECT' }) };
+/** Makes `payload` the object at the request's key. */
+export async function storeObject(call: Call, payload: Payload, xattrs: Xattr[]): Promise<Written> {
+  const conditions = conditionsOf(call.request.headers);
+  const lock = await lockOfHeaders(call);
+  const { replication } = await call.filer('checkPut', conditions);
+  const key = await keyForNewObject(call);
+  async function commit(content: Content, body = BLANK_INFO.body): Promise<Written> {
+    const info = { ...BLANK_INFO, etag: etagUnder(key, payload.etag), checksum: payload.checksum, body };
+    const stored = await call.filer('putObject', { data: uploaded(content), info, xattrs, conditions, lock });
+    return key ? { ...stored, wrappedKey: key.wrapped } : stored;
+  }
+  if (call.request.key.endsWith('/')) {
+    const body = await folderBody(payload);
+    if (key && body.length > 0) {
+      throw new S3Error('InvalidRequest', 'A key that ends in a slash is a directory: encrypted, it holds no bytes.');
+    }
+    return commit({ size: 0, extents: [], wrappedKey: key?.wrapped }, body);
+  }
+  return call.services.client.writer.store(payload, { replication, key, expectedBytes: payload.promises.size }, commit);
+}
+
+/** What every answer to a write says of the new version. */
+export function versionHeaders(call: Call, { versionId, expiry, wrappedKey }: Written): Record<string, string> {
+  const headers = { ...encryptionHeaders(call, wrappedKey), ...expiryHeader(expiry) };
+  return versionId === undefined ? headers : { ...headers, 'x-amz-version-id': versionId };
+}
+
+export function storedHeaders(call: Call, written: Written, { checksum }: Payload): Record<string, string> {
+  return {
+    etag: `"${written.etag}"`,
+    ...versionHeaders(call, written),
+    ...checksumHeader(checksum),
+    ...(checksum && { 'x-amz-checksum-type': 'FULL_OBJECT' }),
+  };
 }
 
 export async function putObject(call: Call): Promise<Answer> {
   const { headers } = call.request;
   requireLength(headers);
   const payload = payloadOf(call);
-  await storeObject(call, payload, [...xattrsOfHeaders(headers), ...(await aclXattrs(call))]);
-  return { headers: storedHeaders(payload) };
+  const written = await storeObject(call, payload, [...xattrsOfHeaders(headers), ...(await aclXattrs(call))]);
+  return { headers: storedHeaders(call, written, payload) };
 }

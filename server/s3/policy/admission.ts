@@ -2,6 +2,7 @@
 
 import { Refusal } from '../../../core/errors.js';
 import { textOf } from '../../../core/names.js';
+import { DELETE_MARKER } from '../../../core/objects.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
 import type { Bucket } from '../../../proto/generated/objects.js';
 import type { Claim } from '../auth/claim.js';
@@ -11,7 +12,7 @@ import { actionNameOf, ACTIONS, type Access } from './actions.js';
 import { isAllowed, ownerOf } from './decide.js';
 import type { Facts, Principal } from './statement.js';
 
-const NOT_THERE = ['NoSuchKey', 'NoSuchVersion', 'MethodNotAllowed'];
+const NOT_THERE = ['NoSuchKey', 'NoSuchVersion', DELETE_MARKER];
 
 type Target = Pick<Access, 'bucket' | 'key' | 'versionId'>;
 

@@ -1,0 +1,17 @@
+import type { Command } from 'commander';
+import { applyLifecycle, describeExpired } from '../../client/objects/lifecycle.js';
+import { askFiler, type FilerFlags } from '../cluster/ask-filer.js';
+import * as option from '../options.js';
+
+export function define(command: Command): void {
+  option
+    .addClusterFlags(command, 'filer')
+    .summary("apply the buckets' lifecycle rules now")
+    .description("Remove what the S3 buckets' lifecycle rules make due. An admin has this done every hour.")
+    .action(run);
+}
+
+async function run(flags: FilerFlags): Promise<void> {
+  const expired = await askFiler(flags, 'sfs lifecycle', ({ session }) => applyLifecycle(session));
+  console.log(flags.json ? JSON.stringify(expired, undefined, 2) : describeExpired(expired));
+}

@@ -1,0 +1,50 @@
+// Blobs as files see them. An extent carries the key of its blob, so whoever reads through here gets plain text or an
+// error, and never cipher text.
+
+import { decryptRange, encryptBlob, storedRange } from '../../core/encryption.js';
+import type { Extent } from '../../proto/generated/namespace.js';
+import type { BlobStore, NewBlob, WriteOptions } from './blob-store.js';
+
+export interface KeyOpener {
+  /** Fails with ENOKEY if the key that wrapped it is not at hand. */
+  open(wrappedKey: Buffer): Promise<Buffer>;
+}
+
+/** How a file's blobs are stored. */
+export interface Placement extends WriteOptions {
+  readonly wrappedKey?: Buffer;
+}
+
+export class FileBlobs {
+  constructor(
+    private readonly blobs: BlobStore,
+    private readonly keys: KeyOpener,
+  ) {}
+
+  /** For one file, whose data key the caller has. */
+  withKey(dataKey: Buffer): FileBlobs {
+    return new FileBlobs(this.blobs, { open: () => Promise.resolve(dataKey) });
+  }
+
+  /** As {@link BlobStore.read}. */
+  read(extent: Extent, offset: number, into: Buffer): Promise<void> {
+    const { wrappedKey } = extent;
+    return wrappedKey ? this.readEncrypted(extent, wrappedKey, offset, into) : this.blobs.read(extent, offset, into);
+  }
+
+  /** As {@link BlobStore.write}. */
+  write(blob: NewBlob, placement: Placement): Promise<number> {
+    if (!placement.wrappedKey) return this.blobs.write(blob, placement);
+    return this.keys
+      .open(placement.wrappedKey)
+      .then((dataKey) => this.blobs.write({ ...blob, data: encryptBlob(dataKey, blob.key, blob.data) }, placement));
+  }
+
+  private async readEncrypted(extent: Extent, wrappedKey: Buffer, offset: number, into: Buffer): Promise<void> {
+    const dataKey = await this.keys.open(wrappedKey);
+    const range = storedRange(extent.blobSize, offset, into.length);
+    const stored = Buffer.allocUnsafe(range.length);
+    await this.blobs.read(extent, range.offset, stored);
+    decryptRange(dataKey, extent.key, stored, offset, into);
+  }
+}

@@ -1,0 +1,159 @@
+// What a change by other means than S3 (a mount, or HTTP) does in a versioned bucket. It never alters a version that
+// has an id: that is kept as a noncurrent one first, and the file goes on as a draft.
+//
+// A draft gets its id when S3 first shows it, or when its bytes are about to be lost. So a file that is being written
+// does not leave a version for each write, nor one under its temporary name.
+
+import { FsError } from '../../../core/errors.js';
+import { bytesOf, nameOf } from '../../../core/names.js';
+import type { Effects } from '../../../core/namespace/effects.js';
+import { isDirectory, ROOT_INO, S_IFDIR } from '../../../core/namespace/inodes.js';
+import { isBucketName, OBJECT_XATTR_PREFIX, objectSizeOf, TAG_XATTR_PREFIX } from '../../../core/objects.js';
+import { DRAFT, isDraft, refuseIfFrozen, versionOf } from '../../../core/versions.js';
+import type { Entry, Inode, Mutation, Version } from '../../../proto/generated/namespace.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { BUCKETS, INODES, LINKS, numberKey } from '../storage/tables.js';
+import { hasKeptVersions, History } from './history.js';
+import { isListable, isObject } from './keys.js';
+
+/** A draft that has been left alone this long is finished, and is kept before any of its bytes are overwritten. */
+const AT_REST_NS = 60_000_000_000n;
+
+type Place = Pick<Entry, 'parent' | 'name'>;
+
+/** Keeps the versions that `effects` would destroy, and amends their inodes. It refuses before it changes anything. */
+export async function keepVersions(
+  namespace: Namespace,
+  { change, timeNs }: Mutation,
+  effects: Effects,
+): Promise<void> {
+  const [subject] = effects.inodes;
+  if (!subject) return;
+  switch (change?.$case) {
+    case 'write': {
+      const old = await namespace.existing(subject.ino);
+      const isEmptied = change.value.truncate && change.value.truncateTo === 0;
+      const overwrites = effects.edits.some(({ offset }) => offset < old.size);
+      return revise(namespace, old, subject, overwrites && (isEmptied || timeNs - old.ctimeNs >= AT_REST_NS));
+    }
+    case 'setXattr': {
+      const name = nameOf(change.value.name);
+      // S3 too changes a version's tags in place.
+      if (!name.startsWith(OBJECT_XATTR_PREFIX) || name.startsWith(TAG_XATTR_PREFIX)) return;
+      return revise(namespace, await namespace.existing(subject.ino), subject, false);
+    }
+    case 'link':
+      if (!(await historyAt(namespace, change.value, false))) return;
+      throw new FsError('EPERM', 'a file in a versioned bucket cannot be given another name');
+    case 'create':
+    case 'put':
+    case 'remove':
+    case 'rename':
+      for (const entry of effects.removed) await checkMayLeave(namespace, entry, effects);
+      // A copy of an inode is no version of anything yet.
+      if (change.$case === 'put') subject.version = undefined;
+      return moveNames(namespace, effects);
+    default:
+  }
+}
+
+/** Absent unless the place is a key of a versioned bucket. */
+async function historyAt(
+  namespace: Namespace,
+  { parent, name }: Place,
+  isFolder: boolean,
+): Promise<History | undefined> {
+  let key = nameOf(name) + (isFolder ? '/' : '');
+  // Only the filer moves a directory that lies in a realm, so no lease can hide a newer path.
+  const read = (ino: number): Promise<Inode | undefined> => namespace.transaction.get(INODES, numberKey(ino));
+  let directory = parent === ROOT_INO ? undefined : await read(parent);
+  for (; directory && directory.parent !== ROOT_INO; directory = await read(directory.parent)) {
+    key = `${nameOf(directory.name)}/${key}`;
+  }
+  if (!directory) return undefined;
+  const settings = await namespace.transaction.get(BUCKETS, numberKey(directory.ino));
+  return settings?.versioning ? new History(namespace, directory.ino, settings, bytesOf(key)) : undefined;
+}
+
+/** Of a name that S3 shows as an object. */
+async function objectHistory(namespace: Namespace, place: Place, inode: Inode): Promise<History | undefined> {
+  const history = isObject(inode, isDirectory(inode))
+    ? await historyAt(namespace, place, isDirectory(inode))
+    : undefined;
+  return history && isListable(nameOf(history.key)) ? history : undefined;
+}
+
+/** A file may have had several names since before its bucket was versioned. */
+async function historiesOf(namespace: Namespace, inode: Inode): Promise<History[]> {
+  const { ino, nlink } = inode;
+  const hasLinks = nlink > 1 && !isDirectory(inode);
+  const links = hasLinks ? await namespace.transaction.scan(LINKS, numberKey(ino), numberKey(ino + 1)) : [];
+  const histories: History[] = [];
+  for (const place of nlink === 0 ? [] : [inode, ...links.map(([, link]) => link)]) {
+    const history = await objectHistory(namespace, place, inode);
+    if (history) histories.push(history);
+  }
+  return histories;
+}
+
+async function freshVersion(history: History): Promise<Version | undefined> {
+  return history.isSuspended ? history.nextVersion() : DRAFT;
+}
+
+/** `old` is to become `next`. */
+async function revise(namespace: Namespace, old: Inode, next: Inode, keepsDraft: boolean): Promise<void> {
+  const version = versionOf(old);
+  if (version.supersededMs > 0) throw new FsError('EPERM', 'a noncurrent version cannot be changed');
+  if (isDraft(version) && !keepsDraft) return;
+  const histories = await historiesOf(namespace, old);
+  if (histories.length > 0) refuseIfFrozen(old);
+  for (const history of histories) {
+    await history.supersede(old);
+    next.version = await freshVersion(history);
+  }
+}
+
+async function checkMayLeave(namespace: Namespace, entry: Entry, { added }: Effects): Promise<void> {
+  const inode = await namespace.existing(entry.ino);
+  const target = added.find(({ ino }) => ino === entry.ino);
+  if (entry.type === S_IFDIR && entry.parent === ROOT_INO) return checkBucketMayLeave(namespace, inode, target);
+  if (target ? (await historiesOf(namespace, inode)).length > 0 : await objectHistory(namespace, entry, inode)) {
+    refuseIfFrozen(inode);
+  }
+  if (target && inode.entryCount > 0 && (await historyAt(namespace, entry, true))) {
+    // Every key below it would change. This makes mv copy and remove them one by one.
+    throw new FsError('EXDEV', 'a directory in a versioned bucket can be renamed only while it is empty');
+  }
+}
+
+async function checkBucketMayLeave(namespace: Namespace, bucket: Inode, target: Entry | undefined): Promise<void> {
+  const settings = await namespace.transaction.get(BUCKETS, numberKey(bucket.ino));
+  if (!settings?.versioning) return;
+  if (!target) {
+    if (await hasKeptVersions(namespace, bucket.ino)) throw new FsError('ENOTEMPTY', 'the bucket holds older versions');
+  } else if (settings.lock) {
+    throw new FsError('EPERM', 'a bucket with object lock cannot be renamed');
+  } else if (target.parent !== ROOT_INO || !isBucketName(nameOf(target.name))) {
+    throw new FsError('EPERM', 'a versioned bucket must stay a bucket');
+  }
+}
+
+async function moveNames(namespace: Namespace, { inodes, removed, added }: Effects): Promise<void> {
+  const edited = (entry: Entry): Inode | undefined => inodes.find(({ ino }) => ino === entry.ino);
+  const vacated = new Map<string, History>();
+  for (const entry of removed) {
+    const [old, next] = [await namespace.existing(entry.ino), edited(entry)];
+    const history = await objectHistory(namespace, entry, old);
+    if (history) vacated.set(nameOf(history.key), history);
+    if (next && added.some(({ ino }) => ino === entry.ino)) await revise(namespace, old, next, false);
+    else if (!isDraft(versionOf(old)) || objectSizeOf(old) > 0) await history?.supersede(old);
+  }
+  for (const entry of added) {
+    const next = edited(entry);
+    const history = next && (await objectHistory(namespace, entry, next));
+    if (!history) continue;
+    vacated.delete(nameOf(history.key));
+    next.version = await freshVersion(history);
+  }
+  for (const history of vacated.values()) if ((await history.newest(1))[0]?.ino) await history.addMarker();
+}

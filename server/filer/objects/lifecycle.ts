@@ -1,0 +1,147 @@
+// One step of the pass that applies buckets' lifecycle rules. What is due is judged and removed in the transaction that
+// moves the cursor, so nothing is removed on an old judgement, and a pass that is cut off goes on where it was.
+
+import { dueMs, expiryOf, rulesFor } from '../../../core/lifecycle.js';
+import { bytesOf, nameOf, type Name } from '../../../core/names.js';
+import { ROOT_INO } from '../../../core/namespace/inodes.js';
+import { isBucketName } from '../../../core/objects.js';
+import { lockedBy, NULL_ID, versionOf } from '../../../core/versions.js';
+import { LifecycleCursor, type LifecycleRule } from '../../../proto/generated/bucket-rules.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import { Expired, Scan, type BucketSettings, type KeptVersion } from '../../../proto/generated/objects.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { BUCKETS, END, INODES, LIFECYCLE_CURSOR, numberAt, numberKey, UPLOADS } from '../storage/tables.js';
+import { deleteObject } from './deletion.js';
+import { History } from './history.js';
+import { dropUpload } from './uploads.js';
+import { isLatest, walkVersions } from './version-listing.js';
+
+const BUCKETS_PER_STEP = 64;
+const VERSIONS_PER_STEP = 256;
+const UPLOADS_PER_STEP = 16;
+/** How far back newer versions are counted. A version that more delete markers than this cover is spared. */
+const MAX_COUNTED = 512;
+
+export async function lifecycleStep(namespace: Namespace, nowMs = Date.now()): Promise<Expired> {
+  const { transaction } = namespace;
+  const expired = Expired.create();
+  const cursor = (await transaction.get(LIFECYCLE_CURSOR, '')) ?? LifecycleCursor.create();
+  const rows = await transaction.scan(BUCKETS, numberKey(cursor.bucket), END, BUCKETS_PER_STEP);
+  let next: LifecycleCursor | undefined;
+  for (const [key, settings] of rows) {
+    const bucket = await transaction.get(INODES, key);
+    next = LifecycleCursor.create({ bucket: numberAt(key) + 1 });
+    if (bucket?.parent !== ROOT_INO || !isBucketName(nameOf(bucket.name))) continue;
+    if (!settings.lifecycle.some(({ enabled }) => enabled)) continue;
+    const start = bucket.ino === cursor.bucket ? cursor : LifecycleCursor.create({ bucket: bucket.ino });
+    next = await new Step(namespace, await namespace.existing(bucket.ino), settings, nowMs, expired).take(start);
+    break;
+  }
+  if (next) transaction.put(LIFECYCLE_CURSOR, '', next);
+  else transaction.delete(LIFECYCLE_CURSOR, '');
+  return { ...expired, done: !next };
+}
+
+/** The longest prefix of every rule's: no key outside it need be read. */
+function sharedPrefix(rules: readonly LifecycleRule[]): Buffer {
+  const prefixes = rules.map(({ prefix }) => nameOf(prefix)).sort();
+  const [first = '', last = first] = [prefixes[0], prefixes.at(-1)];
+  let length = 0;
+  while (length < first.length && first[length] === last[length]) length++;
+  return bytesOf(first.slice(0, length));
+}
+
+class Step {
+  private readonly rules: readonly LifecycleRule[];
+
+  constructor(
+    private readonly namespace: Namespace,
+    private readonly bucket: Inode,
+    private readonly settings: BucketSettings,
+    private readonly nowMs: number,
+    /** Changed in place. */
+    private readonly expired: Expired,
+  ) {
+    this.rules = settings.lifecycle.filter(({ enabled }) => enabled);
+  }
+
+  /** Resolves with the next step's cursor. */
+  async take({ bucket, inUploads, from }: LifecycleCursor): Promise<LifecycleCursor> {
+    const next = await (inUploads ? this.abortUploads(nameOf(from)) : this.expireVersions(from));
+    if (next !== undefined) return { bucket, inUploads, from: bytesOf(next) };
+    return LifecycleCursor.create(inUploads ? { bucket: bucket + 1 } : { bucket, inUploads: true });
+  }
+
+  private async expireVersions(from: Buffer): Promise<Name | undefined> {
+    const { namespace, bucket } = this;
+    // A walk would recall the mounts' leases for nothing.
+    const rules = this.rules.filter(
+      (rule) =>
+        (rule.expireAfterDays ?? rule.expireAtMs ?? rule.noncurrentDays ?? rule.removeLoneMarkers) !== undefined,
+    );
+    if (rules.length === 0) return undefined;
+    const scan = Scan.create({ prefix: sharedPrefix(rules), from, limit: VERSIONS_PER_STEP });
+    const { items, next } = await walkVersions(namespace, bucket, scan);
+    const currentMarkers: KeptVersion[] = [];
+    for (const [index, item] of items.entries()) {
+      const { key, current, kept } = item;
+      if (current) await this.expireCurrent(bytesOf(key), current);
+      else if (kept && (await isLatest(namespace, bucket, item, items[index - 1]))) currentMarkers.push(kept);
+      else if (kept) await this.expireNoncurrent(kept);
+    }
+    for (const marker of currentMarkers) await this.removeIfAlone(marker);
+    return next;
+  }
+
+  private async expireCurrent(key: Buffer, inode: Inode): Promise<void> {
+    if (lockedBy(inode) || (expiryOf(this.rules, key, inode)?.atMs ?? Infinity) > this.nowMs) return;
+    await deleteObject(this.namespace, this.bucket, { key, conditions: undefined });
+    this.expired.objects++;
+  }
+
+  /** A marker ages from its making, as does the version that it covers. */
+  private async expireNoncurrent(kept: KeptVersion): Promise<void> {
+    const history = this.historyOf(kept);
+    // In a suspended bucket, the marker that this step has put over the key may have taken this one's place.
+    if (kept.isNull && (await history.find(NULL_ID))?.sequence !== kept.sequence) return;
+    const inode = kept.ino === 0 ? undefined : await this.namespace.existing(kept.ino);
+    const sinceMs = inode ? versionOf(inode).supersededMs : kept.markedMs;
+    const due = rulesFor(this.rules, kept.key, inode).filter(
+      (rule) => dueMs(sinceMs, rule.noncurrentDays) <= this.nowMs,
+    );
+    if (due.length === 0 || (inode && lockedBy(inode))) return;
+    const spared = Math.min(...due.map(({ noncurrentKept = 0 }) => noncurrentKept));
+    const newer = spared > 0 ? await history.newest(MAX_COUNTED, kept) : [];
+    if (newer.filter(({ ino }) => ino !== 0).length < spared) return;
+    await history.drop(kept);
+    this.expired[inode ? 'versions' : 'markers']++;
+  }
+
+  private async removeIfAlone(marker: KeptVersion): Promise<void> {
+    const isDue = rulesFor(this.rules, marker.key).some(
+      (rule) => rule.removeLoneMarkers === true || dueMs(marker.markedMs, rule.expireAfterDays) <= this.nowMs,
+    );
+    const history = this.historyOf(marker);
+    if (!isDue || (await history.newest(2)).length > 1) return;
+    await history.drop(marker);
+    this.expired.markers++;
+  }
+
+  private async abortUploads(from: Name): Promise<Name | undefined> {
+    const { namespace, bucket } = this;
+    if (this.rules.every(({ abortAfterDays }) => abortAfterDays === undefined)) return undefined;
+    const start = numberKey(bucket.ino);
+    const rows = await namespace.transaction.scan(UPLOADS, start + from, numberKey(bucket.ino + 1), UPLOADS_PER_STEP);
+    for (const [recordKey, upload] of rows) {
+      const rules = rulesFor(this.rules, upload.key);
+      if (!rules.some(({ abortAfterDays }) => dueMs(upload.initiatedMs, abortAfterDays) <= this.nowMs)) continue;
+      await dropUpload(namespace, recordKey, upload);
+      this.expired.uploads++;
+    }
+    return rows.length < UPLOADS_PER_STEP ? undefined : `${rows.at(-1)?.[0].slice(start.length)}\0`;
+  }
+
+  private historyOf({ key }: KeptVersion): History {
+    return new History(this.namespace, this.bucket.ino, this.settings, key);
+  }
+}

@@ -1,0 +1,89 @@
+// The keys that wrap the data keys of SSE-S3. They never leave the filer, and its store never holds them.
+
+import { createHmac, randomBytes } from 'node:crypto';
+import type { KeyOpener } from '../../../client/blobs/file-blobs.js';
+import { readFileIfPresent, writeFileDurably } from '../../../core/durable-file.js';
+import {
+  KEY_BYTES,
+  labelOf,
+  newDataKey,
+  parseKeys,
+  refuseCustomerKey,
+  unwrap,
+  WRAPPED_UNDER,
+  type WrappingKey,
+} from '../../../core/encryption.js';
+import { FsError, Refusal } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import type { DataKey } from '../../../proto/generated/objects.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { BUCKETS, numberKey } from '../storage/tables.js';
+
+const ID_BYTES = 8;
+const HOW_TO_GIVE = 'give the filer --encryption-key-file or SFS_ENCRYPTION_KEY';
+
+function wrappingKey(secret: Buffer): WrappingKey {
+  const id = createHmac('sha256', secret).update('sfs master key id').digest().subarray(0, ID_BYTES);
+  return { label: Buffer.concat([Buffer.of(WRAPPED_UNDER.master), id]), secret };
+}
+
+export class MasterKeys implements KeyOpener {
+  private readonly keys: WrappingKey[];
+
+  /** The first of `secrets` wraps new keys. With none, `generate` makes one when it is first needed. */
+  constructor(
+    secrets: readonly Buffer[] = [],
+    private readonly generate?: () => Promise<Buffer>,
+  ) {
+    this.keys = secrets.map(wrappingKey);
+  }
+
+  /** The keys in `file` come after the `given` ones. Filers that share a store may not each make their own. */
+  static async load(given: readonly Buffer[], file: string, mayGenerate: boolean, log: Logger): Promise<MasterKeys> {
+    const text = (await readFileIfPresent(file))?.toString();
+    async function generate(): Promise<Buffer> {
+      const secret = randomBytes(KEY_BYTES);
+      await writeFileDurably(file, `${secret.toString('base64')}\n`);
+      log.warn(
+        `made the master key for encryption in ${file}: back it up, since no encrypted file can be read without it`,
+      );
+      return secret;
+    }
+    return new MasterKeys(
+      [...given, ...(text === undefined ? [] : parseKeys(text, file))],
+      mayGenerate ? generate : undefined,
+    );
+  }
+
+  /** Call only within a transaction, so that no two calls overlap. */
+  async newDataKey(): Promise<DataKey> {
+    if (this.keys.length === 0 && this.generate) this.keys.push(wrappingKey(await this.generate()));
+    const [key] = this.keys;
+    if (!key)
+      throw new Refusal('InvalidRequest', `The cluster has no master key for encryption: ${HOW_TO_GIVE}.`, 'ENOKEY');
+    return newDataKey(key);
+  }
+
+  /** For a new file in `directory`, if its bucket encrypts by default. Such a bucket is a realm. */
+  async defaultIn(namespace: Namespace, directory: number): Promise<DataKey | undefined> {
+    for (const { id } of await namespace.realms.chain((await namespace.inode(directory))?.realm ?? 0)) {
+      const settings = await namespace.transaction.get(BUCKETS, numberKey(id));
+      if (settings?.encrypts) return this.newDataKey();
+    }
+    return undefined;
+  }
+
+  // eslint-disable-next-line @typescript-eslint/require-await
+  async open(wrappedKey: Buffer): Promise<Buffer> {
+    refuseCustomerKey(wrappedKey);
+    for (const key of this.keys) {
+      const plain = unwrap(key, wrappedKey);
+      if (plain) return plain;
+    }
+    const id = labelOf(wrappedKey).subarray(1).toString('hex');
+    throw new FsError(
+      'ENOKEY',
+      `the file is encrypted under the master key ${id}, which the filer lacks: ${HOW_TO_GIVE}`,
+    );
+  }
+}

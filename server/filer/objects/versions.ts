@@ -1,0 +1,63 @@
+// Finds an object's versions, and sets their locks.
+
+import { Refusal } from '../../../core/errors.js';
+import { DELETE_MARKER } from '../../../core/objects.js';
+import { activeRetention, checkVersionId, idOf, isDraft, versionOf } from '../../../core/versions.js';
+import { ObjectLock, type Inode, type Retention } from '../../../proto/generated/namespace.js';
+import type { SetLock } from '../../../proto/generated/objects.js';
+import type { Namespace } from '../namespace/namespace.js';
+import { History, requireLockSettings } from './history.js';
+import { findObject, noSuchKey } from './keys.js';
+
+export interface VersionName {
+  readonly bucket: Inode;
+  readonly key: Buffer;
+  /** Absent for the current version. */
+  readonly versionId?: string;
+}
+
+export function hasId(current: Inode, id: string): boolean {
+  return !isDraft(versionOf(current)) && idOf(versionOf(current)) === id;
+}
+
+export async function existingObject(namespace: Namespace, { bucket, key, versionId }: VersionName): Promise<Inode> {
+  if (versionId !== undefined) checkVersionId(versionId);
+  const current = await findObject(namespace, bucket, key);
+  if (current && (versionId === undefined || hasId(current, versionId))) {
+    return current.version ? (await History.of(namespace, bucket, key)).publish(current) : current;
+  }
+  const history = await History.of(namespace, bucket, key);
+  const [kept] = versionId === undefined ? await history.newest(1) : [await history.find(versionId)];
+  if (kept?.ino === 0) throw new Refusal(DELETE_MARKER, idOf(kept));
+  if (versionId === undefined || !(current ?? history.isVersioned)) throw noSuchKey();
+  if (!kept) throw new Refusal('NoSuchVersion', 'The specified version does not exist.');
+  return namespace.existing(kept.ino);
+}
+
+/** 0 if there is no such version, or it is a delete marker. */
+export async function inoOf(namespace: Namespace, { bucket, key, versionId }: VersionName): Promise<number> {
+  const current = await findObject(namespace, bucket, key);
+  if (versionId === undefined || (current && hasId(current, versionId))) return current?.ino ?? 0;
+  checkVersionId(versionId);
+  return (await (await History.of(namespace, bucket, key)).find(versionId))?.ino ?? 0;
+}
+
+export async function setLock(namespace: Namespace, name: VersionName, wanted: SetLock): Promise<void> {
+  requireLockSettings((await History.of(namespace, name.bucket, name.key)).settings);
+  const inode = await existingObject(namespace, name);
+  const lock = { ...(inode.version?.lock ?? ObjectLock.create()), sparesFile: false };
+  const { change, bypassGovernance } = wanted;
+  if (change?.$case === 'legalHold') lock.legalHold = change.value;
+  if (change?.$case === 'retention') {
+    checkRetentionChange(activeRetention(lock), change.value, bypassGovernance);
+    lock.retention = change.value.mode ? change.value : undefined;
+  }
+  await namespace.restate({ ...inode, version: { ...versionOf(inode), lock } });
+}
+
+function checkRetentionChange(old: Retention | undefined, next: Retention, bypassGovernance: boolean): void {
+  if (!old || (next.mode === old.mode && next.untilMs >= old.untilMs)) return;
+  if (old.mode === 'GOVERNANCE' && bypassGovernance) return;
+  const mend = old.mode === 'GOVERNANCE' ? ', unless governance is bypassed' : '';
+  throw new Refusal('AccessDenied', `Access Denied: ${old.mode.toLowerCase()} retention can only be extended${mend}.`);
+}
