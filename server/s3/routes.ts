@@ -99,7 +99,8 @@ const BUCKET_ROUTES = [
   route('PUT ?tagging', 's3:PutBucketTagging', putTagging),
   route('DELETE ?tagging', 's3:PutBucketTagging', deleteTagging),
   route('POST ?delete', LATER, deleteObjects),
-  route(`GET ${LISTING} max-keys marker`, 's3:ListBucket', listObjects),
+  // A form's redirect, which may lead here, adds the last three.
+  route(`GET ${LISTING} max-keys marker bucket key etag`, 's3:ListBucket', listObjects),
   route('HEAD', LATER, buckets.headBucket),
   route('PUT', 's3:CreateBucket', buckets.createBucket),
   route('DELETE', 's3:DeleteBucket', buckets.deleteBucket),

@@ -44,8 +44,9 @@ function element(name: string, value: Fields[string]): Name {
 
 export function xmlDocument(root: string, content: Fields | Name, namespace = NAMESPACE): Name {
   const prolog = '<?xml version="1.0" encoding="UTF-8"?>\n';
-  // S3's errors have no namespace, and some clients rely on that.
-  return prolog + element(root, content).replace('>', root === 'Error' ? '>' : ` xmlns="${namespace}">`);
+  // S3's errors and its answers to forms have no namespace, and some clients rely on that.
+  const isBare = root === 'Error' || root === 'PostResponse';
+  return prolog + element(root, content).replace('>', isBare ? '>' : ` xmlns="${namespace}">`);
 }
 
 export function malformed(cause: string): S3Error {

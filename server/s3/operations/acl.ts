@@ -121,7 +121,8 @@ async function currentAcl(call: Call): Promise<Acl> {
 
 export async function getAcl(call: Call): Promise<Answer> {
   const { owner, grants } = await currentAcl(call);
-  const Grant = grants.map(({ grantee, permission }) => ({
+  const groupsFirst = grants.toSorted((a, b) => Number(GROUPS.includes(b.grantee)) - Number(GROUPS.includes(a.grantee)));
+  const Grant = groupsFirst.map(({ grantee, permission }) => ({
     Grantee: {
       '@xmlns:xsi': 'http://www.w3.org/2001/XMLSchema-instance',
       '@xsi:type': GROUPS.includes(grantee) ? 'Group' : 'CanonicalUser',

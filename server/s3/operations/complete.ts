@@ -31,10 +31,11 @@ function namedParts(document: XmlElement): Named[] {
     checksums: part.children.filter(({ name, text }) => name.startsWith('Checksum') && text !== ''),
   }));
   if (parts.length === 0) throw malformed('it names no part.');
-  if (parts.some(({ number }, index) => number <= (parts[index - 1]?.number ?? -1))) {
-    throw new S3Error('InvalidPartOrder', 'The parts must be listed in the order of their numbers, each once.');
+  if (parts.some(({ number }, index) => number < (parts[index - 1]?.number ?? -1))) {
+    throw new S3Error('InvalidPartOrder', 'The parts must be listed in the order of their numbers.');
   }
-  return parts;
+  // A client that sent a part again may list both attempts.
+  return parts.filter(({ number }, index) => number !== parts[index + 1]?.number);
 }
 
 function etagOfParts(parts: readonly { etag: string }[]): string {

@@ -5,7 +5,7 @@ import type { Name } from '../../../core/names.js';
 export const RIGHTS = ['Admin', 'Read', 'Write', 'List', 'Tagging', 'ReadAcp', 'WriteAcp'] as const;
 export type Right = (typeof RIGHTS)[number];
 
-export const PERMISSIONS = ['FULL_CONTROL', 'READ', 'WRITE', 'READ_ACP', 'WRITE_ACP'] as const;
+export const PERMISSIONS = ['READ', 'WRITE', 'READ_ACP', 'WRITE_ACP', 'FULL_CONTROL'] as const;
 export type Permission = (typeof PERMISSIONS)[number];
 
 export interface ActionRule {
