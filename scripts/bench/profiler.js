@@ -4,7 +4,7 @@ import { Session } from 'node:inspector';
 import { isMainThread } from 'node:worker_threads';
 
 // The launcher's own helpers inherit NODE_OPTIONS too, and their profiles would only be noise.
-if (isMainThread && ['server', 'mount'].includes(process.argv[2])) {
+if (isMainThread && ['server', 'mount', 's3'].includes(process.argv[2])) {
   const session = new Session();
   session.connect();
   session.post('Profiler.enable');

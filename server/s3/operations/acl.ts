@@ -121,7 +121,9 @@ async function currentAcl(call: Call): Promise<Acl> {
 
 export async function getAcl(call: Call): Promise<Answer> {
   const { owner, grants } = await currentAcl(call);
-  const groupsFirst = grants.toSorted((a, b) => Number(GROUPS.includes(b.grantee)) - Number(GROUPS.includes(a.grantee)));
+  const groupsFirst = grants.toSorted(
+    (a, b) => Number(GROUPS.includes(b.grantee)) - Number(GROUPS.includes(a.grantee)),
+  );
   const Grant = groupsFirst.map(({ grantee, permission }) => ({
     Grantee: {
       '@xmlns:xsi': 'http://www.w3.org/2001/XMLSchema-instance',
