@@ -88,6 +88,7 @@ export class Reconciler {
     // Whatever a step adds to the list must not be taken for a part of this round.
     for (const step of steps) this.conclude(step, landed.has(step));
     for (const step of steps) this.followUp(step);
+    for (const step of steps) if (step.verdict.action === 'attributes') await this.listLinks(step, step.verdict.to);
     await this.records.flush();
     if (this.todos.size === 0)
       for (const side of this.options.bothWays ? SIDES : [1 as const]) await this.copiers[side].sweepPartials();
@@ -176,6 +177,13 @@ export class Reconciler {
       for (const entry of page) this.todos.add(entry.path, entry.isDirectory, sinceMs);
       await this.records.flushIfLarge();
     }
+  }
+
+  /** New attributes show under every name of a file, and the other side has a separate file for each. */
+  private async listLinks({ todo, findings }: Step, side: Side): Promise<void> {
+    const { inode } = findings[side];
+    if (!inode || isDirectory(inode) || inode.nlink < 2) return;
+    for (const path of await this.trees[side].pathsOf([inode.ino])) this.todos.add(path, false, todo.sinceMs);
   }
 
   /** A file that has travelled is looked at again, as it may have changed on the way. */
