@@ -6,6 +6,7 @@
 import { createHash } from 'node:crypto';
 import { callTree } from '../../client/metadata/tree-calls.js';
 import { nowNs } from '../../core/clock.js';
+import { refuseCustomerKey } from '../../core/encryption.js';
 import { FsError } from '../../core/errors.js';
 import { endOf, ExtentMap, shifted } from '../../core/extent-map.js';
 import { bytesOf, nameOf, type Name } from '../../core/names.js';
@@ -60,7 +61,13 @@ export class Copier {
   }
 
   async deliver(path: Name, source: Inode, place: Finding): Promise<Delivery> {
-    const options = { replication: place.replication };
+    refuseCustomerKey(source.wrappedKey);
+    const isEncrypted = source.wrappedKey !== undefined;
+    // Only a bucket that is a realm can encrypt by default.
+    const options =
+      isEncrypted || place.realm !== 0
+        ? await this.to.client.placementOf(this.to.absolute(path), isEncrypted)
+        : { replication: place.replication };
     const isSparse = source.size - source.allocatedBytes >= MIN_HOLE_BYTES;
     if (isSparse || source.size > this.options.segmentBytes) return this.deliverInSegments(path, source, options);
     return new Promise((resolve, reject) => {

@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
 import { KiB, MiB } from '../../core/units.js';
+import { PutFile } from '../../proto/generated/paths.js';
 import { Tree } from '../../server/sync/tree.js';
 import { waitFor } from '../support/process.js';
 import { bytesFor, times } from '../support/storage.js';
@@ -136,6 +138,21 @@ describe('sync', () => {
       root.facts!.entries.filter(({ name }) => String(name).startsWith('.')),
       [],
     );
+  });
+
+  it('keeps an encrypted file encrypted, whole or in segments', async () => {
+    const m = await mirror({ segmentBytes: MiB });
+    for (const size of [100, 3 * MiB]) {
+      const path = m.a.tree.absolute(`/${size}`);
+      await m.a.client.writer.store([bytesFor(4, size)], await m.a.client.placementOf(path, true), (content) => {
+        const action = { $case: 'putFile', value: PutFile.create({ content }) } as const;
+        return m.a.client.session.call({ $case: 'byPath', value: { path: Buffer.from(path), action } });
+      });
+    }
+    await m.once();
+    assert.deepEqual(await m.differences(), []);
+    for (const path of ['/100', `/${3 * MiB}`]) assert.ok((await m.b.stat(path)).wrappedKey);
+    assert.ok(!readFileSync(sites[1]!.storage.path('volume/1.vol')).includes(bytesFor(4, 100)));
   });
 
   it('goes on past a file that it cannot read, and reports it', async () => {

@@ -76,6 +76,7 @@ async function put(namespace: Namespace, place: Place, wanted: Inode, shared: In
   const { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion, object } = wanted;
   Object.assign(inode, { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion, object, layoutVersion: newStamp() });
   inode.extents = shared ? (await namespace.extents.load(shared)).all() : wanted.extents;
+  if (inode.extents.every(({ wrappedKey }) => wrappedKey)) inode.wrappedKey = inode.extents[0]?.wrappedKey;
   const value = { inode, replace: true, expectedTarget: undefined, entryNumber: 0 };
   await applyNow(namespace, { $case: 'put', value });
   return inode.ino;
@@ -89,7 +90,9 @@ async function setAttributes(namespace: Namespace, present: Inode, wanted: Inode
   for (const xattr of [...removed, ...changed]) {
     await applyNow(namespace, { $case: 'setXattr', value: SetXattr.create({ ino, ...xattr }) });
   }
-  const { mode, uid, gid, atimeNs, mtimeNs, object } = wanted;
+  const { mode, uid, gid, atimeNs, mtimeNs } = wanted;
+  // The body of a folder object may be encrypted, under a key that this cluster lacks.
+  const object = wanted.wrappedKey ? undefined : wanted.object;
   const value = SetAttributes.create({
     ino,
     mode,
