@@ -3,7 +3,7 @@
 import { resolve } from 'node:path';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { GiB, MiB } from '../core/units.js';
-import { parseAddresses, parsePort, parseSize, sizeBetween } from './values.js';
+import { parseAddresses, parseDurationMs, parsePort, parseRate, parseReplicationDigits, parseSize, sizeBetween } from './values.js';
 
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORTS = { master: 9333, volume: 8080, filer: 8888 };
@@ -26,7 +26,7 @@ export const JOINING_SECRET_HELP = `The cluster secret comes from --secret-file 
 a server that the same user runs on this machine.`;
 
 /** Absolute, because long-running commands leave their working directory. An unset shell variable is no path. */
-function parsePath(text: string): string {
+export function parsePath(text: string): string {
   if (text === '') throw new InvalidArgumentError('Give a path.');
   return resolve(text);
 }
@@ -67,6 +67,26 @@ export function store(): Option {
 
 export function volumeSize(): Option {
   return size('--volume-size', 'a volume file takes no more blobs past this size', '1GiB', sizeBetween(MiB, 16 * GiB));
+}
+
+export interface ReplicationFlags {
+  readonly replication: string;
+  readonly repairDelay: number;
+  readonly repairRate?: number;
+}
+
+/** For the commands that run a master. */
+export function addReplicationFlags(command: Command): Command {
+  const copies = 'extra copies in other data centers, on other racks and on the same rack';
+  const delay = 'copy the volumes of a server again once it has been away this long';
+  return command
+    .addOption(new Option('--replication <digits>', copies).argParser(parseReplicationDigits).default('000'))
+    .addOption(new Option('--repair-delay <duration>', delay).argParser(parseDurationMs).default(60_000, '1m'))
+    .addOption(rate('--repair-rate'));
+}
+
+export function rate(flag: string): Option {
+  return new Option(`${flag} <size>`, 'copy each volume at most this much a second').argParser(parseRate);
 }
 
 export function maxSize(): Option {

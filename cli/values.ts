@@ -71,6 +71,18 @@ export function countUpTo(max: number): (text: string) => number {
   };
 }
 
+export function parseReplicationDigits(text: string): string {
+  if (/^\d{3}$/.test(text)) return text;
+  throw new InvalidArgumentError(
+    'Give three digits: the extra copies in other data centers, on other racks and on the same rack, as in 001.',
+  );
+}
+
+/** Bytes a second, as in `50MiB` or `50MiB/s`. */
+export function parseRate(text: string): number {
+  return sizeBetween(1024)(text.replace(/\/s$/, ''));
+}
+
 export function parsePort(text: string): number {
   if (!/^\d+$/.test(text) || Number(text) > MAX_HTTP_PORT) {
     throw new InvalidArgumentError(

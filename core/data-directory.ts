@@ -45,6 +45,7 @@ export async function openDataDirectory(location: string, format: DirectoryForma
     if (error instanceof OperatorError) throw error;
     throw new OperatorError(
       `cannot use ${path} as the ${format.kind} directory (${messageOf(error)}): choose a directory that you can write to`,
+      { cause: error },
     );
   }
 }

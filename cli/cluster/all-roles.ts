@@ -6,7 +6,7 @@ import type { Logger } from '../../core/log.js';
 import { PortInUseError } from '../../server/common/listen.js';
 import type { RunningServer } from '../../server/common/role-server.js';
 import { startFiler } from '../../server/filer/filer-server.js';
-import { startMaster } from '../../server/master/master.js';
+import { startMaster, type MasterOptions } from '../../server/master/master.js';
 import { startVolumeServer } from '../../server/volume/volume-server.js';
 import { DEFAULT_PORTS } from '../options.js';
 
@@ -21,6 +21,7 @@ export interface AllRolesOptions {
   readonly storeUrl?: string;
   readonly encryptionKeys?: readonly Buffer[];
   readonly volumeSizeBytes: number;
+  readonly replicas?: Pick<MasterOptions, 'replication' | 'repairDelayMs' | 'repairBytesPerSecond'>;
   readonly maxBytes?: number;
   readonly log: Logger;
 }
@@ -52,7 +53,7 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
   }
 
   try {
-    const master = await start('master', (own) => startMaster({ ...own, host, secret, storeUrl, volumeSizeBytes }));
+    const master = await start('master', (own) => startMaster({ ...own, ...options.replicas, host, secret, storeUrl, volumeSizeBytes }));
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
       startVolumeServer({ ...own, ...member, dataDirs: [dataDir], maxBytes }),

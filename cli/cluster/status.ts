@@ -1,38 +1,85 @@
-// `sfs status` for the cluster: its space, its volume servers, and what is wrong with it.
+// `sfs status` for the cluster: its space and servers, what is degraded, what is being done about it and what is stuck.
 
-import type { ClusterStatus, ServerStatus } from '../../proto/generated/master.js';
+import { explainUnmet } from '../../core/placement/replication.js';
+import { formatSize } from '../../core/units.js';
+import type { ClusterStatus, DegradedVolume, ServerStatus } from '../../proto/generated/master.js';
 import type { ClusterFlags } from '../options.js';
 import { formatTable } from '../table.js';
-import { formatSize } from '../values.js';
 import { askMaster } from './ask-master.js';
+
+/** A line names this many volumes. `--json` has them all. */
+const MAX_NAMED = 12;
+
+/** Any but a note puts data at risk. */
+type Finding = readonly [kind: 'PROBLEM' | 'DEGRADED' | 'STUCK' | 'note', text: string];
 
 export async function showCluster(flags: ClusterFlags): Promise<void> {
   const { master, answer: status } = await askMaster(flags, (connection) => connection.call('status', {}));
-  const problems = problemsOf(status);
+  const findings = [...serverFindings(status), ...volumeFindings(status), ...activityOf(status)];
+  const problems = findings.flatMap(([kind, text]) => (kind === 'note' ? [] : text));
   console.log(
-    flags.json ? JSON.stringify({ master, problems, ...status }, undefined, 2) : describe(master, status, problems),
+    flags.json ? JSON.stringify({ master, problems, ...status }, undefined, 2) : describe(master, status, findings),
   );
   if (problems.length > 0) process.exitCode = 1;
 }
 
-function problemsOf({ servers, awayVolumes }: ClusterStatus): string[] {
-  const volumes = servers.flatMap((server) => server.disks.flatMap((disk) => disk.volumes));
-  return [
-    ...(servers.length === 0 ? ['no volume server has joined; start one with sfs volume'] : []),
-    ...servers.filter((server) => !server.alive).map((server) => `the volume server ${server.address} is away`),
-    ...(awayVolumes.length > 0 ? [`no live server holds these volumes: ${awayVolumes.join(', ')}`] : []),
-    ...volumes.filter((volume) => volume.problem !== '').map((volume) => `volume ${volume.id}: ${volume.problem}`),
-  ];
+function serverFindings({ servers, degraded, defaultReplication, layout }: ClusterStatus): Finding[] {
+  if (servers.length === 0) return [['PROBLEM', 'no volume server has joined; start one with sfs volume']];
+  const usable = layout?.disks.filter(({ isUp, isDraining }) => isUp && !isDraining) ?? [];
+  const unmet = explainUnmet(defaultReplication, usable);
+  const findings: Finding[] = [];
+  // What has been copied again no longer depends on the server or the disk that lost it.
+  const kind = unmet !== undefined || degraded.length > 0 ? 'PROBLEM' : 'note';
+  for (const { address, alive, disks } of servers) {
+    if (!alive) findings.push([kind, `the volume server ${address} is away`]);
+    for (const { path, problem, volumes } of alive ? disks : []) {
+      if (problem) findings.push([kind, `${path} on ${address} takes no writes: ${problem}`]);
+      for (const volume of volumes) if (volume.problem) findings.push(['PROBLEM', `volume ${volume.id}: ${volume.problem}`]);
+    }
+  }
+  return unmet === undefined ? findings : [...findings, ['PROBLEM', `nothing can be written, as ${unmet}`]];
 }
 
-function describe(master: string, status: ClusterStatus, problems: string[]): string {
+/** Volumes that fare alike share a line. */
+function volumeFindings({ degraded }: ClusterStatus): Finding[] {
+  const groups = new Map<string, DegradedVolume[]>();
+  for (const volume of degraded) {
+    const text = `${volume.copies} of ${volume.wantedCopies} copies: ${volume.outlook}`;
+    groups.set(text, [...(groups.get(text) ?? []), volume]);
+  }
+  return [...groups].map(([text, volumes]) => {
+    const named = volumes.slice(0, MAX_NAMED).map(({ volume }) => volume);
+    const more = volumes.length > MAX_NAMED ? ` and ${volumes.length - MAX_NAMED} more` : '';
+    const subject = volumes.length === 1 ? `volume ${named.join()} has` : `volumes ${named.join(', ')}${more} have`;
+    return [volumes[0]?.stuck ? 'STUCK' : 'DEGRADED', `${subject} ${text}`];
+  });
+}
+
+function activityOf({ layout }: ClusterStatus): Finding[] {
+  const { disks = [], volumes = [], transfers = [] } = layout ?? {};
+  const copying = transfers.map(
+    ({ volume, toServer, doneBytes, totalBytes }) =>
+      `copying volume ${volume} to ${toServer}: ${formatSize(doneBytes)} of ${formatSize(totalBytes)}`,
+  );
+  const draining = disks
+    .filter(({ isDraining }) => isDraining)
+    .map(({ id, path, server }) => {
+      const left = volumes.filter(({ copies }) => copies.includes(id)).length;
+      return `${path} on ${server} ${left === 0 ? 'is drained' : `is draining, with ${left} left to move`}`;
+    });
+  return [...copying, ...draining].map((text) => ['note', text]);
+}
+
+function describe(master: string, status: ClusterStatus, findings: Finding[]): string {
   const { usedBytes, garbageBytes, freeBytes, totalBytes } = status;
+  const isHealthy = findings.every(([kind]) => kind === 'note');
   const summary = formatTable([
-    ['cluster', `${status.clusterId} (${problems.length === 0 ? 'healthy' : 'DEGRADED'})`],
+    ['cluster', `${status.clusterId} (${isHealthy ? 'healthy' : 'DEGRADED'})`],
     ['master', master],
-    ['space', `${formatSize(usedBytes)} used, ${formatSize(freeBytes)} free of ${formatSize(totalBytes)}`],
+    ['replication', status.defaultReplication],
+    ['space', `${formatSize(freeBytes)} free of ${formatSize(totalBytes)}; all copies take ${formatSize(usedBytes)}`],
     ['garbage', formatSize(garbageBytes)],
-    ...problems.map((problem) => ['PROBLEM', problem]),
+    ...findings,
   ]);
   if (status.servers.length === 0) return summary;
   const heading = ['VOLUME SERVER', 'STATE', 'PLACE', 'VOLUMES', 'SIZE', 'GARBAGE', 'FREE'];

@@ -8,7 +8,7 @@ import { noteLocalServer } from '../local-servers.js';
 import * as option from '../options.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags {
+interface Flags extends option.ServerFlags, option.ReplicationFlags {
   readonly store?: string;
   readonly port: number;
   readonly volumeSize: number;
@@ -27,6 +27,7 @@ export function define(command: Command): void {
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.FOUNDING_SECRET_HELP}`)
     .action(run);
+  option.addReplicationFlags(command);
 }
 
 async function run(flags: Flags): Promise<void> {
@@ -42,6 +43,9 @@ async function run(flags: Flags): Promise<void> {
     secret: secret.value,
     storeUrl: flags.store,
     volumeSizeBytes: flags.volumeSize,
+    replication: flags.replication,
+    repairDelayMs: flags.repairDelay,
+    repairBytesPerSecond: flags.repairRate,
     log,
   });
   noteLocalServer(host, master.address, { secretFile: secret.file }, log);

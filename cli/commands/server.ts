@@ -16,7 +16,7 @@ import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags
 import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, EncryptionFlags, PrefixedGatewayFlags, InProcessFlags {
+interface Flags extends option.ServerFlags, option.ReplicationFlags, EncryptionFlags, PrefixedGatewayFlags, InProcessFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -51,6 +51,7 @@ export function define(command: Command): void {
       `\n${option.FOUNDING_SECRET_HELP}\n\n${FIRST_IDENTITY_HELP}\n\nExample:\n  sfs server --data-dir /srv/sfs --host 10.0.0.5`,
     )
     .action(run);
+  option.addReplicationFlags(command);
   addPrefixedGatewayFlags(command);
   addInProcessFlags(command);
 }
@@ -72,6 +73,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     storeUrl: embedded ? undefined : flags.store,
     encryptionKeys: givenEncryptionKeys(flags),
     volumeSizeBytes: flags.volumeSize,
+    replicas: { replication: flags.replication, repairDelayMs: flags.repairDelay, repairBytesPerSecond: flags.repairRate },
     maxBytes: flags.maxSize,
     log,
   });

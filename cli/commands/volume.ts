@@ -1,12 +1,14 @@
 import { join } from 'node:path';
-import type { Command } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startVolumeServer } from '../../server/volume/volume-server.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags {
+interface Flags extends Omit<option.ServerFlags, 'dataDir'> {
+  readonly dataDir: string[];
+  readonly diskType?: string[];
   readonly port: number;
   readonly master: string[];
   readonly dataCenter?: string;
@@ -14,11 +16,23 @@ interface Flags extends option.ServerFlags {
   readonly maxSize?: number;
 }
 
+function dataDirs(): Option {
+  return new Option('--data-dir <dir>', 'where the data lives; made if missing; repeat it for each disk')
+    .argParser((text, earlier: string[] = []) => [...earlier, option.parsePath(text)])
+    .makeOptionMandatory();
+}
+
+function parseDiskTypes(text: string): string[] {
+  if (!/^[\w-]+(,[\w-]+)*$/.test(text)) throw new InvalidArgumentError('Give names such as default,hdd.');
+  return text.split(',').map((name) => (name === 'default' ? '' : name));
+}
+
 export function define(command: Command): void {
   command
     .summary("run a volume server, which stores files' contents")
     .description("Run a volume server, which stores files' contents, until SIGINT or SIGTERM.")
-    .addOption(option.dataDir())
+    .addOption(dataDirs())
+    .option('--disk-type <name,...>', 'one for all directories, or one each; new data goes to "default"', parseDiskTypes)
     .addOption(option.addresses('master').makeOptionMandatory())
     .addOption(option.host())
     .addOption(option.port('--port', 'volume'))
@@ -31,11 +45,14 @@ export function define(command: Command): void {
     .action(run);
 }
 
-async function run(flags: Flags): Promise<void> {
-  const { dataDir, host, port, dataCenter, rack } = flags;
-  const secret = await joiningSecret(flags, flags.master);
+async function run(flags: Flags, command: Command): Promise<void> {
+  const { dataDir: dirs, diskType: types = [''], host, port, dataCenter, rack } = flags;
+  if (new Set(dirs).size < dirs.length) command.error('--data-dir names one directory twice');
+  if (types.length > 1 && types.length !== dirs.length) command.error('give one --disk-type, or one for each --data-dir');
+  const secret = await joiningSecret({ ...flags, dataDir: dirs[0] }, flags.master);
   const volume = await startVolumeServer({
-    dataDirs: [join(dataDir, 'volume')],
+    dataDirs: dirs.map((dir) => join(dir, 'volume')),
+    diskTypes: dirs.map((_, index) => types[index % types.length] ?? ''),
     host,
     port,
     masters: flags.master,
@@ -45,5 +62,5 @@ async function run(flags: Flags): Promise<void> {
     maxBytes: flags.maxSize,
     log: createLogger(flags.logLevel),
   });
-  await serveUntilStopped(`volume ${volume.address}, data in ${dataDir}`, catchStopSignals(), () => volume.stop());
+  await serveUntilStopped(`volume ${volume.address}, data in ${dirs.join(', ')}`, catchStopSignals(), () => volume.stop());
 }

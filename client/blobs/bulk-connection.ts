@@ -56,6 +56,8 @@ export interface BulkCall {
   readonly into?: Buffer;
   /** On the `performance.now()` clock. After it, the call waits only for a server that shows life. */
   readonly deadlineMs: number;
+  /** For a call that has another server to turn to, and so gives this one up sooner. */
+  readonly maxSilenceMs?: number;
 }
 
 interface Pending {
@@ -170,7 +172,9 @@ export class BulkConnection {
 
   private isAnyOverdue(): boolean {
     const nowMs = performance.now();
-    return [...this.inFlight.values()].some((entries) => entries.some(({ call }) => call.deadlineMs < nowMs));
+    const isOverdue = ({ call }: Pending): boolean =>
+      call.deadlineMs < nowMs || this.silentMs >= (call.maxSilenceMs ?? Infinity);
+    return [...this.inFlight.values()].some((entries) => entries.some(isOverdue));
   }
 
   private *parse(): Parser {

@@ -25,6 +25,10 @@ export enum Op {
   Read = 3,
   Delete = 4,
   List = 5,
+  /** From a primary: a whole record, without its mask. */
+  Replicate = 6,
+  /** From a peer: `length` bytes of a volume's file, from byte `key`, if the file's salt is `cookie`. */
+  Fetch = 7,
 }
 
 export enum Status {

@@ -1,5 +1,5 @@
 import { checksum, MAX_BLOB_BYTES } from '../../core/blob-blocks.js';
-import { FsError } from '../../core/errors.js';
+import { FsError, hasCode } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { readUint53 } from '../../core/uint53.js';
 import { VolumeClass } from '../../proto/generated/volume.js';
@@ -52,9 +52,9 @@ export class ClusterBlobStore implements BlobStore {
     const blocks = checksum(data);
     const targets = this.targetsFor(options?.replication ?? '');
     return this.patience.persist('write a blob', (deadlineMs) =>
-      targets.place(data.length, (volume, server) => {
+      targets.place(data.length, (volume) => {
         const request = { volume, key, cookie, offset: 0, length: data.length };
-        return server.send({ op: Op.Write, request, blocks, deadlineMs });
+        return { op: Op.Write, request, blocks, deadlineMs };
       }),
     );
   }
@@ -71,6 +71,7 @@ export class ClusterBlobStore implements BlobStore {
       );
     } catch (error) {
       const { cause } = error as FsError;
+      if (isVolumeGone(error)) throw new FsError('EIO', (error as FsError).message);
       throw cause instanceof BulkError && cause.status === Status.Missing ? new BlobMissingError(id) : error;
     }
   }
@@ -80,7 +81,7 @@ export class ClusterBlobStore implements BlobStore {
     await inWaves(ids, DELETES_AT_ONCE, ({ volume, key, cookie }) => {
       const request = { volume, key, cookie, offset: 0, length: 0 };
       return this.patience.persist('delete a blob', (deadlineMs) =>
-        this.servers.send({ op: Op.Delete, request, deadlineMs }),
+        this.servers.send({ op: Op.Delete, request, deadlineMs }).catch(emptyIfGone),
       );
     });
   }
@@ -123,7 +124,7 @@ export class ClusterBlobStore implements BlobStore {
     for (let key = firstKey; ;) {
       const request = { volume, key, cookie: 0, offset: endKey, length: 0 };
       const page = await this.patience.persist(`list volume ${volume}`, (deadlineMs) =>
-        this.servers.send({ op: Op.List, request, deadlineMs }),
+        this.servers.send({ op: Op.List, request, deadlineMs }).catch(emptyIfGone),
       );
       for (let at = 0; at < page.length; at += LISTED_BLOB_BYTES) {
         key = readUint53(page, at);
@@ -132,6 +133,16 @@ export class ClusterBlobStore implements BlobStore {
       if (page.length < MAX_LISTED_BLOBS * LISTED_BLOB_BYTES || ++key >= endKey) return ids;
     }
   }
+}
+
+/** The master knows that the volume does not exist, as after it was given up. */
+function isVolumeGone(error: unknown): boolean {
+  return hasCode(error, 'ENXIO');
+}
+
+function emptyIfGone(error: unknown): Buffer {
+  if (isVolumeGone(error)) return Buffer.alloc(0);
+  throw error;
 }
 
 function isUint32(value: number): boolean {

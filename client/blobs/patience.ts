@@ -10,7 +10,7 @@ const LONGEST_DELAY_MS = 400;
 const WARNING_INTERVAL_MS = 10_000;
 const PASSING_STATUSES = [Status.WrongServer, Status.Full, Status.Failed];
 
-function isPassing(error: unknown): boolean {
+export function isPassing(error: unknown): boolean {
   return error instanceof BulkError ? PASSING_STATUSES.includes(error.status) : error instanceof UnavailableError;
 }
 

@@ -1,25 +1,34 @@
-/** Connections to the volume servers, and which of them holds which volume. The master is asked only on a miss. */
+/** Connections to the volume servers, and which of them hold which volume. A call waits for the master only on a miss. */
 import { LRUCache } from 'lru-cache';
-import type { Location } from '../../proto/generated/master.js';
+import type { Location, LookupResponse } from '../../proto/generated/master.js';
 import type { MasterConnection } from '../master/master-connection.js';
 import { parseAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
 import { BulkConnection, type BulkAddress, type BulkCall } from './bulk-connection.js';
 import { BulkError, Op, Status } from './bulk-protocol.js';
+import { Nearness } from './nearness.js';
+import { isPassing } from './patience.js';
 
 const MAX_CACHED_VOLUMES = 65_536;
+/** How long a silent server is waited for when there are other copies. A change also waits for a disk and a peer. */
+export const REPLICA_SILENCE = { readMs: 3000, changeMs: 8000 };
+/** A server that has failed is the last to be read from for this long. */
+const SHUNNED_MS = 30_000;
+/** Copies come and go without any call failing, so their places are asked for again in the background. */
+const REPLICA_ROUTE_MS = 30_000;
 
 /** Reads have a connection of their own, so that they never queue behind writes that wait for a disk. */
 export class VolumeServer {
   private reads: BulkConnection | undefined;
   private changes: BulkConnection | undefined;
   private isClosed = false;
+  shunnedUntilMs = 0;
 
   constructor(private readonly connect: () => BulkConnection) {}
 
   send(call: BulkCall): Promise<Buffer> {
     if (this.isClosed) return Promise.reject(new UnavailableError('the blob store is closed'));
-    const lane = call.op === Op.Read ? 'reads' : 'changes';
+    const lane = call.op === Op.Read || call.op === Op.Fetch ? 'reads' : 'changes';
     let connection = this[lane];
     if (connection === undefined || connection.failure) connection = this[lane] = this.connect();
     return connection.send(call);
@@ -32,16 +41,30 @@ export class VolumeServer {
   }
 }
 
-interface Route {
-  readonly server: VolumeServer;
+export interface Route {
+  /** Takes the writes and deletes. */
+  readonly primary: VolumeServer;
+  /** Every copy, the nearest first. */
+  readonly servers: readonly VolumeServer[];
+  readonly isReplicated: boolean;
+  staleAtMs: number;
   /** It has failed since the master named it. */
   isDoubted: boolean;
+}
+
+function hasStatus(error: unknown, status: Status): boolean {
+  return error instanceof BulkError && error.status === status;
+}
+
+function isMisdirected(error: unknown): boolean {
+  return !(error instanceof BulkError) || error.status === Status.WrongServer;
 }
 
 export class VolumeServers {
   private readonly servers = new Map<string, VolumeServer>();
   private readonly routes = new LRUCache<number, Route>({ max: MAX_CACHED_VOLUMES });
-  private readonly lookups = new Map<number, Promise<Route>>();
+  private readonly lookups = new Map<string, Promise<Route>>();
+  private readonly nearness = new Nearness();
 
   constructor(
     private readonly master: MasterConnection,
@@ -49,35 +72,12 @@ export class VolumeServers {
     private readonly maxSilenceMs: number,
   ) {}
 
-  /** Notes where a volume is, and gives its server. */
-  learn(volume: number, location: Location): Route {
-    const host = location.host || parseAddress(this.master.current ?? '').host;
-    const route = {
-      server: this.at({ host, port: location.bulkPort, clusterId: location.clusterId }),
-      isDoubted: false,
-    };
-    this.routes.set(volume, route);
-    return route;
+  hostOf({ host }: Location): string {
+    return host || parseAddress(this.master.current ?? '').host;
   }
 
-  /** One attempt, at the server that holds the call's volume. */
-  async send(call: BulkCall): Promise<Buffer> {
-    const { volume } = call.request;
-    const known = this.routes.get(volume);
-    const route = known && !known.isDoubted ? known : await this.lookUp(volume, known);
-    try {
-      return await route.server.send(call);
-    } catch (error) {
-      if (!(error instanceof BulkError) || error.status === Status.WrongServer) route.isDoubted = true;
-      throw error;
-    }
-  }
-
-  close(): void {
-    for (const server of this.servers.values()) server.close();
-  }
-
-  private at(address: BulkAddress): VolumeServer {
+  at(location: Location): VolumeServer {
+    const address: BulkAddress = { host: this.hostOf(location), port: location.bulkPort, clusterId: location.clusterId };
     const key = `${address.clusterId} ${address.host} ${address.port}`;
     const server =
       this.servers.get(key) ?? new VolumeServer(() => new BulkConnection(address, this.secret, this.maxSilenceMs));
@@ -85,18 +85,81 @@ export class VolumeServers {
     return server;
   }
 
-  private lookUp(volume: number, doubted: Route | undefined): Promise<Route> {
+  /** Notes where a volume is. */
+  learn(volume: number, { locations, replicated }: LookupResponse): Route {
+    const places = locations.map((location) => ({ ...location, host: this.hostOf(location) }));
+    if (places[0] === undefined) throw new UnavailableError(`volume ${volume} is away`);
+    const route = {
+      primary: this.at(places[0]),
+      servers: this.nearness.sort(places).map((place) => this.at(place)),
+      isReplicated: replicated || places.length > 1,
+      staleAtMs: performance.now() + REPLICA_ROUTE_MS,
+      isDoubted: false,
+    };
+    this.routes.set(volume, route);
+    return route;
+  }
+
+  /** One attempt: a change at the primary of the call's volume, and anything else at each copy in turn. */
+  async send(call: BulkCall): Promise<Buffer> {
+    const { volume } = call.request;
+    const isChange = call.op === Op.Write || call.op === Op.Delete;
+    const known = this.routes.get(volume);
+    const route = known && !known.isDoubted ? known : await this.lookUp(volume, known, isChange && !!known);
+    try {
+      if (!route.isReplicated) return await route.primary.send(call);
+      if (isChange) return await route.primary.send({ ...call, maxSilenceMs: REPLICA_SILENCE.changeMs });
+      return await this.askEach(route, call);
+    } catch (error) {
+      route.isDoubted ||= isMisdirected(error);
+      // Copies that were replaced while they were cut off lack the blobs that have been written since.
+      if (route !== known || !route.isReplicated || !hasStatus(error, Status.Missing)) throw error;
+      return this.askEach(await this.lookUp(volume, route, false), call);
+    }
+  }
+
+  close(): void {
+    for (const server of this.servers.values()) server.close();
+  }
+
+  private async askEach(route: Route, call: BulkCall): Promise<Buffer> {
+    const nowMs = performance.now();
+    if (nowMs > route.staleAtMs) this.renew(call.request.volume, route);
+    const isShunned = (server: VolumeServer): number => Number(server.shunnedUntilMs > nowMs);
+    const maxSilenceMs = call.op === Op.Read ? REPLICA_SILENCE.readMs : REPLICA_SILENCE.changeMs;
+    const hasty = route.servers.length > 1 ? { ...call, maxSilenceMs } : call;
+    const failures: unknown[] = [];
+    for (const server of route.servers.toSorted((a, b) => isShunned(a) - isShunned(b))) {
+      try {
+        return await server.send(hasty);
+      } catch (error) {
+        if (error instanceof UnavailableError) server.shunnedUntilMs = performance.now() + SHUNNED_MS;
+        failures.push(error);
+      }
+    }
+    route.isDoubted ||= failures.some(isMisdirected);
+    // A copy that is away may yet have what another has damaged, and damage is never told as absence.
+    const isDamage = (error: unknown): boolean => hasStatus(error, Status.Damaged);
+    const verdict = failures.some(isDamage) ? undefined : failures.find((error) => !isPassing(error));
+    throw verdict ?? failures.find(isPassing) ?? failures.find(isDamage);
+  }
+
+  private renew(volume: number, route: Route): void {
+    route.staleAtMs = performance.now() + REPLICA_ROUTE_MS;
+    this.lookUp(volume, route, false).catch(() => undefined);
+  }
+
+  private lookUp(volume: number, doubted: Route | undefined, toChange: boolean): Promise<Route> {
+    const key = `${volume} ${toChange}`;
     const lookup =
-      this.lookups.get(volume) ?? this.askMaster(volume, doubted).finally(() => this.lookups.delete(volume));
-    this.lookups.set(volume, lookup);
+      this.lookups.get(key) ?? this.askMaster(volume, doubted, toChange).finally(() => this.lookups.delete(key));
+    this.lookups.set(key, lookup);
     return lookup;
   }
 
-  private async askMaster(volume: number, doubted: Route | undefined): Promise<Route> {
+  private async askMaster(volume: number, doubted: Route | undefined, toChange: boolean): Promise<Route> {
     try {
-      const [location] = (await this.master.call('lookup', { volume })).locations;
-      if (location === undefined) throw new UnavailableError(`volume ${volume} is away`);
-      return this.learn(volume, location);
+      return this.learn(volume, await this.master.call('lookup', { volume, toChange }));
     } catch (error) {
       // With the master away, the last known place is still the best guess.
       if (doubted === undefined || !(error instanceof UnavailableError)) throw error;

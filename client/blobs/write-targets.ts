@@ -7,14 +7,16 @@ import { hasCode } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
 import type { VolumeClass } from '../../proto/generated/volume.js';
 import type { MasterConnection } from '../master/master-connection.js';
-import type { VolumeServer, VolumeServers } from './volume-servers.js';
+import type { BulkCall } from './bulk-connection.js';
+import { BulkError, Status } from './bulk-protocol.js';
+import { REPLICA_SILENCE, type Route, type VolumeServers } from './volume-servers.js';
 
 /** Blobs written together stay together for this long, which keeps commits large and later reads sequential. */
 const TURN_BYTES = 16 * MiB;
 
 interface Target {
   readonly volume: number;
-  readonly server: VolumeServer;
+  readonly route: Route;
   roomBytes: number;
 }
 
@@ -32,16 +34,20 @@ export class WriteTargets {
   ) {}
 
   /** One attempt to write a blob of this size. Resolves with the volume that took it. */
-  async place(sizeBytes: number, write: (volume: number, server: VolumeServer) => Promise<unknown>): Promise<number> {
+  async place(sizeBytes: number, callFor: (volume: number) => BulkCall): Promise<number> {
     let target: Target | undefined;
     while ((target = this.take(storedBytesBound(sizeBytes))) === undefined) await this.assign(sizeBytes);
-    const { volume } = target;
+    const { volume, route } = target;
     this.count(volume, 1);
     try {
-      await write(volume, target.server);
+      const call = callFor(volume);
+      await route.primary.send(route.servers.length > 1 ? { ...call, maxSilenceMs: REPLICA_SILENCE.changeMs } : call);
       return volume;
     } catch (error) {
-      this.targets = this.targets.filter((other) => other !== target);
+      // Any of its servers may be the one that failed, and each volume there would keep the writer waiting as long.
+      const isFull = error instanceof BulkError && error.status === Status.Full;
+      const isSuspect = (other: Target): boolean => other.route.servers.some((server) => route.servers.includes(server));
+      this.targets = this.targets.filter((other) => other !== target && (isFull || !isSuspect(other)));
       throw error;
     } finally {
       this.count(volume, -1);
@@ -80,8 +86,9 @@ export class WriteTargets {
   private async askMaster(sizeBytes: number): Promise<void> {
     const request = { volumeClass: this.volumeClass, sizeBytes, filling: [...this.writing.keys()] };
     const { targets } = await this.master.call('assignVolumes', request);
-    this.targets = targets.flatMap(({ volume, primary, roomBytes }) =>
-      primary ? [{ volume, roomBytes, server: this.servers.learn(volume, primary).server }] : [],
-    );
+    this.targets = targets.flatMap(({ volume, primary, secondaries, replicated, roomBytes }) => {
+      if (primary === undefined) return [];
+      return { volume, roomBytes, route: this.servers.learn(volume, { locations: [primary, ...secondaries], replicated }) };
+    });
   }
 }

@@ -23,7 +23,7 @@ function plan(survey: Survey): TaskPlan<VacuumParams>[] {
     blobCount === 0 || survey.idleMs(id) > 0 || survey.sinceDoneMs(id) > BUSY_INTERVAL_MS;
   const copies = survey.status.servers
     .flatMap((server) => (server.alive ? server.disks.flatMap((disk) => disk.volumes) : []))
-    .filter((copy) => garbageShare(copy) > garbageThreshold && isDue(copy))
+    .filter((copy) => garbageShare(copy) > garbageThreshold && !copy.replica?.keepsHistory && isDue(copy))
     .sort((a, b) => garbageShare(b) - garbageShare(a));
   // It reserves nothing: each disk keeps room for one vacuum, and runs one at a time.
   return [...new Set(copies.map(({ id }) => id))].map((volume) => ({

@@ -6,18 +6,24 @@ import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { MAX_BLOB_BYTES, storedBytesBound } from '../../core/blob-blocks.js';
 import { FsError, messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
+import { copiesOf, explainUnmet, parseReplication, place } from '../../core/placement/replication.js';
 import type { AssignVolumesRequest, WriteTarget } from '../../proto/generated/master.js';
-import { VolumeClass, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
-import type { Topology } from './topology.js';
-import type { VolumeNode } from './volume-node.js';
+import { ReplicaRole, VolumeClass, type VolumeReport } from '../../proto/generated/volume.js';
+import type { Keeper } from './replicas/keeper.js';
+import { standingOf } from './replicas/standing.js';
+import { EXPECTED_BACK_MS, type Topology } from './topology.js';
+import type { Copy, Holder, VolumeNode } from './volume-node.js';
 
-/** One writer spreads over this many disks. */
+/** One writer spreads over this many volumes. */
 const MAX_TARGETS = 4;
 /** A volume with less than this share of its size to spare would send its writer straight back. */
 const MIN_ROOM_SHARE = 1 / 32;
-/** A server that is away may have room, so it keeps writers waiting rather than told ENOSPC for this long. */
-const EXPECTED_BACK_MS = 10 * 60_000;
-const SINGLE_COPY = '000';
+
+/** What new volumes are like, where a writer does not say. */
+export interface VolumeDefaults {
+  readonly volumeSizeBytes: number;
+  readonly replication: string;
+}
 
 interface Need {
   readonly volumeClass: VolumeClass;
@@ -25,21 +31,13 @@ interface Need {
   readonly filling: ReadonlySet<number>;
 }
 
-interface Candidate {
-  readonly node: VolumeNode;
-  readonly disk: DiskReport;
-}
-
 function keyOf({ collection, replication, ttlSeconds, diskType }: VolumeClass): string {
   return JSON.stringify([collection, replication, ttlSeconds, diskType]);
 }
 
-function needOf(request: AssignVolumesRequest): Need {
+function needOf(request: AssignVolumesRequest, defaults: VolumeDefaults): Need {
   const volumeClass = VolumeClass.create(request.volumeClass);
-  volumeClass.replication ||= SINGLE_COPY;
-  if (volumeClass.replication !== SINGLE_COPY) {
-    throw new FsError('EINVAL', `replication ${JSON.stringify(volumeClass.replication)} cannot be met: only 000 can`);
-  }
+  parseReplication((volumeClass.replication ||= defaults.replication));
   if (!/^[\w.-]{0,255}$/.test(volumeClass.collection)) {
     throw new FsError(
       'EINVAL',
@@ -50,13 +48,19 @@ function needOf(request: AssignVolumesRequest): Need {
   return { volumeClass, bytes: storedBytesBound(request.sizeBytes), filling: new Set(request.filling) };
 }
 
-function writableVolume(disk: DiskReport, need: Need): VolumeReport | undefined {
-  const key = keyOf(need.volumeClass);
-  return disk.volumes.find(({ id, volumeClass, roomBytes, sizeBytes, blobCount, garbageBytes, problem }) => {
-    const isEmpty = blobCount === 0 && garbageBytes === 0;
-    const hasRoom = roomBytes >= Math.max(need.bytes, sizeBytes * MIN_ROOM_SHARE) || (isEmpty && roomBytes > 0);
-    return hasRoom && !problem && !need.filling.has(id) && volumeClass !== undefined && keyOf(volumeClass) === key;
-  });
+function suits(report: VolumeReport, need: Need): boolean {
+  const { id, volumeClass, roomBytes, sizeBytes, blobCount, garbageBytes, problem } = report;
+  const isEmpty = blobCount === 0 && garbageBytes === 0;
+  const hasRoom = roomBytes >= Math.max(need.bytes, sizeBytes * MIN_ROOM_SHARE) || (isEmpty && roomBytes > 0);
+  if (!hasRoom || problem || need.filling.has(id)) return false;
+  return volumeClass !== undefined && keyOf(volumeClass) === keyOf(need.volumeClass);
+}
+
+function unmetBy(holders: readonly Holder[], { volumeClass }: Need): string | undefined {
+  return explainUnmet(
+    volumeClass.replication,
+    holders.map(({ node }) => node.site),
+  );
 }
 
 export class Allocator {
@@ -65,13 +69,14 @@ export class Allocator {
 
   constructor(
     private readonly topology: Topology,
-    private readonly volumeSizeBytes: number,
+    private readonly keeper: Keeper,
+    private readonly defaults: VolumeDefaults,
     private readonly log: Logger,
   ) {}
 
   async assign(request: AssignVolumesRequest): Promise<WriteTarget[]> {
-    const need = needOf(request);
-    const likely = this.candidates(need).slice(0, MAX_TARGETS);
+    const need = needOf(request, this.defaults);
+    const likely = this.candidates(need).slice(0, MAX_TARGETS * copiesOf(need.volumeClass.replication));
     let targets = await this.targetsOn([...new Set(likely.map(({ node }) => node))], need);
     if (targets.length === 0) targets = await this.targetsOn(this.topology.liveNodes, need);
     if (targets.length === 0) throw this.explainNoRoom(need);
@@ -81,67 +86,103 @@ export class Allocator {
   }
 
   /** The live disks with room, in a random order that favours the emptier ones. */
-  private candidates(need: Need): Candidate[] {
-    return this.disksFor(need, this.topology.liveNodes)
-      .filter(({ disk }) => disk.freeBytes >= need.bytes)
+  private candidates(need: Need): Holder[] {
+    return this.topology.holders
+      .filter((holder) => this.hasRoom(holder, need))
       .map((candidate) => ({ candidate, rank: Math.log(Math.random()) / candidate.disk.freeBytes }))
       .sort((a, b) => b.rank - a.rank)
       .map(({ candidate }) => candidate);
   }
 
-  private disksFor(need: Need, nodes: readonly VolumeNode[]): Candidate[] {
-    const all = nodes.flatMap((node) => node.report.disks.map((disk) => ({ node, disk })));
-    return all.filter(({ disk }) => disk.diskType === need.volumeClass.diskType);
+  private isOpenTo({ disk }: Holder, need: Need): boolean {
+    return disk.diskType === need.volumeClass.diskType && !this.topology.catalog.isDraining(disk.id);
+  }
+
+  private hasRoom(holder: Holder, need: Need): boolean {
+    return holder.node.isAlive && holder.disk.freeBytes >= need.bytes && this.isOpenTo(holder, need);
   }
 
   private async targetsOn(nodes: readonly VolumeNode[], need: Need): Promise<WriteTarget[]> {
     await this.topology.refresh(nodes);
     const chosen = this.candidates(need).filter(({ node }) => nodes.includes(node));
     const targets = await Promise.all(chosen.slice(0, MAX_TARGETS).map((candidate) => this.targetOn(candidate, need)));
-    return targets.filter((target) => target !== undefined);
+    return [...new Map(targets.flatMap((target) => (target ? [[target.volume, target]] : []))).values()];
   }
 
-  private async targetOn(candidate: Candidate, need: Need): Promise<WriteTarget | undefined> {
-    const { node } = candidate;
-    if (writableVolume(candidate.disk, need) === undefined) await this.grow(candidate, need.volumeClass);
-    const disk = node.report.disks.find(({ id }) => id === candidate.disk.id);
-    const volume = disk && writableVolume(disk, need);
-    if (disk === undefined || volume === undefined) return undefined;
-    const roomBytes = Math.max(need.bytes, Math.min(volume.roomBytes, disk.freeBytes));
-    return { volume: volume.id, primary: node.location(this.topology.catalog.clusterId), roomBytes };
+  private async targetOn(candidate: Holder, need: Need): Promise<WriteTarget | undefined> {
+    if (this.writableOn(candidate, need) === undefined) await this.grow(candidate, need);
+    const members = this.writableOn(candidate, need);
+    if (members?.[0] === undefined) return undefined;
+    const volume = members[0].report.id;
+    const room = members.map(({ disk, report }) => Math.min(report.roomBytes, disk.freeBytes));
+    const [primary, ...secondaries] = members.map(({ node }) => node.location(this.topology.catalog.clusterId));
+    const replicated = this.topology.catalog.replicaSet(volume) !== undefined;
+    return { volume, primary, secondaries, replicated, roomBytes: Math.max(need.bytes, Math.min(...room)) };
+  }
+
+  /** The members of a volume that has a copy on this disk, and would take the blob. */
+  private writableOn({ node, disk: { id: diskId } }: Holder, need: Need): Copy[] | undefined {
+    for (const copy of node.copies) {
+      if (copy.disk.id !== diskId || !suits(copy.report, need)) continue;
+      const members = this.membersTakingBlobs(copy);
+      if (members?.every((member) => suits(member.report, need) && this.hasRoom(member, need))) return members;
+    }
+    return undefined;
+  }
+
+  private membersTakingBlobs(copy: Copy): Copy[] | undefined {
+    const set = this.topology.catalog.replicaSet(copy.report.id);
+    if (set === undefined) return copy.report.replica?.role === ReplicaRole.LONE ? [copy] : undefined;
+    const { members, isWhole } = standingOf(set, this.topology.copiesOf(set.volume));
+    return isWhole ? members : undefined;
   }
 
   /** Writers that need the same kind of volume on one disk at the same time share one. */
-  private grow(candidate: Candidate, volumeClass: VolumeClass): Promise<void> {
-    const key = candidate.disk.id + keyOf(volumeClass);
-    const growth = this.growing.get(key) ?? this.create(candidate, volumeClass).finally(() => this.growing.delete(key));
+  private grow(candidate: Holder, need: Need): Promise<void> {
+    const key = candidate.disk.id + keyOf(need.volumeClass);
+    const growth = this.growing.get(key) ?? this.create(candidate, need).finally(() => this.growing.delete(key));
     this.growing.set(key, growth);
     return growth;
   }
 
-  private async create({ node, disk }: Candidate, volumeClass: VolumeClass): Promise<void> {
-    const id = await this.topology.catalog.assignVolumeId();
-    try {
-      const request = { diskId: disk.id, id, volumeClass, sizeLimitBytes: this.volumeSizeBytes };
-      await this.topology.acceptFrom(node, await node.createVolume(request));
-    } catch (error) {
-      this.log.warn(`cannot create volume ${id} on ${node.address}: ${messageOf(error)}`);
-    }
+  private async create(first: Holder, need: Need): Promise<void> {
+    const { topology, keeper } = this;
+    const { volumeClass } = need;
+    const sited = [first, ...this.candidates(need)].map((holder) => ({ ...holder, ...holder.node.site }));
+    const { kept, added, missing } = place(volumeClass.replication, sited.slice(0, 1), sited.slice(1));
+    if (missing > 0) return;
+    const id = await topology.catalog.assignVolumeId();
+    const complain = (error: unknown): void => this.log.warn(`cannot create volume ${id}: ${messageOf(error)}`);
+    const createOn = async ({ node, disk }: Holder): Promise<void> => {
+      const request = { diskId: disk.id, id, volumeClass, sizeLimitBytes: this.defaults.volumeSizeBytes };
+      await topology.acceptFrom(node, await node.createVolume(request));
+    };
+    await keeper.exclusively(id, async () => {
+      await Promise.all([...kept, ...added].map((holder) => createOn(holder).catch(complain)));
+      const copies = topology.copiesOf(id).sort((a, b) => Number(b.node === first.node) - Number(a.node === first.node));
+      if (copiesOf(volumeClass.replication) > 1 && copies.length > 0) await keeper.found(id, copies).catch(complain);
+    });
   }
 
   private explainNoRoom(need: Need): Error {
     const { topology } = this;
-    const expected = topology.nodes.filter((node) => node.silentMs < EXPECTED_BACK_MS);
-    const hopeful = this.disksFor(need, expected).filter(({ disk }) => disk.freeAfterVacuumBytes >= need.bytes);
-    const littered = hopeful.filter(({ node, disk }) => node.isAlive && disk.freeBytes < need.bytes);
-    for (const { node } of littered) this.makeRoom(node, need.bytes);
-    if (littered.length > 0) return new UnavailableError('the cluster is full until a vacuum has made room');
-    const isAnyAway = expected.some((node) => !node.isAlive);
-    const isAnyUnheard = topology.uptimeMs < EXPECTED_BACK_MS && topology.unheardDisks().length > 0;
-    if (hopeful.length > 0 || isAnyAway || isAnyUnheard || topology.liveNodes.length === 0) {
-      return new UnavailableError('no volume server that has room is available');
+    const expected = topology.holders.filter(({ node }) => node.silentMs < EXPECTED_BACK_MS);
+    const live = expected.filter(({ node }) => node.isAlive);
+    const isAnyMissing = live.length === 0 || live.length < expected.length || topology.isAnyDiskExpected();
+    const unmet = live.length === 0 ? undefined : unmetBy(live, need);
+    if (unmet !== undefined) {
+      const mayBeMet = topology.isAnyDiskExpected() || unmetBy(expected, need) === undefined;
+      return mayBeMet ? new UnavailableError(`while servers are away, ${unmet}`) : new FsError('EINVAL', unmet);
     }
-    return new FsError('ENOSPC', 'the cluster is full');
+    const hopeful = live.filter((holder) => this.isOpenTo(holder, need) && holder.disk.freeAfterVacuumBytes >= need.bytes);
+    if (unmetBy(hopeful, need) === undefined) {
+      const littered = hopeful.filter(({ disk }) => disk.freeBytes < need.bytes);
+      for (const { node } of littered) this.makeRoom(node, need.bytes);
+      if (littered.length > 0) return new UnavailableError('the cluster is full until a vacuum has made room');
+    } else if (!isAnyMissing) {
+      return new FsError('ENOSPC', 'the cluster is full');
+    }
+    return new UnavailableError('no volume server that has room is available');
   }
 
   private makeRoom(node: VolumeNode, wantedBytes: number): void {

@@ -1,12 +1,12 @@
 /**
- * What the master must not forget: the keys and volume ids that it has handed out, and the volumes that each disk is
- * meant to hold. Nothing is acted on before it is durable, and a volume's absence from a report erases nothing.
+ * What the master must not forget: the keys and volume ids that it has handed out, and which disks are meant to
+ * hold each volume. Nothing is acted on before it is durable, and a volume's absence from a report erases nothing.
  */
 import { randomUUID } from 'node:crypto';
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError } from '../../core/errors.js';
 import { pastRestore } from '../../core/restore.js';
-import { MasterRecord, type KnownDisk, type RestoreRequest } from '../../proto/generated/master.js';
+import { MasterRecord, type KnownDisk, type ReplicaSet, type RestoreRequest } from '../../proto/generated/master.js';
 import type { ServerReport } from '../../proto/generated/volume.js';
 
 /** Keys are reserved this far ahead, so that most ranges need no write. A restart skips what was left. */
@@ -24,6 +24,7 @@ export interface CatalogStore {
 
 export class Catalog {
   private nextKey: number;
+  private readonly sets: Map<number, ReplicaSet>;
   private changes = 0;
   private savedChanges = 0;
   private isClosed = false;
@@ -34,6 +35,7 @@ export class Catalog {
     private readonly record: MasterRecord,
   ) {
     this.nextKey = record.keyCeiling;
+    this.sets = new Map(record.replicaSets.splice(0).map((set) => [set.volume, set]));
   }
 
   static async open(store: CatalogStore): Promise<Catalog> {
@@ -61,7 +63,53 @@ export class Catalog {
   }
 
   volumeIds(): number[] {
-    return [...new Set(this.record.disks.flatMap((disk) => disk.volumes))].sort((a, b) => a - b);
+    const led = [...this.sets.values()].flatMap(({ volume, retired }) => (retired ? [] : volume));
+    return [...new Set([...led, ...this.record.disks.flatMap((disk) => disk.volumes)])].sort((a, b) => a - b);
+  }
+
+  /** The disks whose copies of the volume are current. */
+  disksOf(volume: number): string[] {
+    return this.sets.get(volume)?.members ?? this.disks.flatMap(({ id, volumes }) => (volumes.includes(volume) ? id : []));
+  }
+
+  /** Whether any volume counts on the disk. */
+  isNeeded(diskId: string): boolean {
+    const holds = ({ members, formerMembers }: ReplicaSet): boolean => [...members, ...formerMembers].includes(diskId);
+    return Boolean(this.disk(diskId)?.volumes.length) || [...this.sets.values()].some(holds);
+  }
+
+  addressOf(diskId: string): string {
+    return this.disk(diskId)?.address ?? '';
+  }
+
+  isDraining(diskId: string): boolean {
+    return this.disk(diskId)?.draining ?? false;
+  }
+
+  setDraining(diskIds: readonly string[], draining: boolean): Promise<void> {
+    for (const disk of this.disks) if (diskIds.includes(disk.id)) disk.draining = draining;
+    this.changes++;
+    return this.settle();
+  }
+
+  /** Absent for a volume of one copy that has never been moved. */
+  replicaSet(volume: number): ReplicaSet | undefined {
+    return this.sets.get(volume);
+  }
+
+  saveReplicaSet(set: ReplicaSet): Promise<void> {
+    if (!this.sets.has(set.volume)) this.unlist(set.volume);
+    this.sets.set(set.volume, set);
+    this.changes++;
+    return this.settle();
+  }
+
+  /** A copy that turns up later is learnt anew. */
+  forgetVolume(volume: number): Promise<void> {
+    this.unlist(volume);
+    this.sets.delete(volume);
+    this.changes++;
+    return this.settle();
   }
 
   async assignKeys(count: number): Promise<number> {
@@ -89,7 +137,7 @@ export class Catalog {
       const known = new Set(disk.volumes);
       for (const volume of volumes) {
         this.skipKeysBelow(volume.highestKey + 1);
-        if (known.has(volume.id)) continue;
+        if (known.has(volume.id) || this.sets.has(volume.id)) continue;
         disk.volumes.push(volume.id);
         this.record.nextVolumeId = Math.max(this.record.nextVolumeId, volume.id + 1);
         this.changes++;
@@ -128,7 +176,7 @@ export class Catalog {
   private async save(): Promise<void> {
     if (this.isClosed) throw new UnavailableError('the master is stopping');
     const { changes } = this;
-    await this.store.save(structuredClone(this.record));
+    await this.store.save({ ...structuredClone(this.record), replicaSets: [...this.sets.values()] });
     this.savedChanges = changes;
   }
 
@@ -139,9 +187,17 @@ export class Catalog {
     this.changes++;
   }
 
+  private unlist(volume: number): void {
+    for (const disk of this.disks) disk.volumes = disk.volumes.filter((id) => id !== volume);
+  }
+
+  private disk(id: string): KnownDisk | undefined {
+    return this.disks.find((known) => known.id === id);
+  }
+
   private diskAt(id: string, address: string): KnownDisk {
-    let disk = this.record.disks.find((known) => known.id === id);
-    if (disk === undefined) this.record.disks.push((disk = { id, address: '', volumes: [] }));
+    let disk = this.disk(id);
+    if (disk === undefined) this.record.disks.push((disk = { id, address: '', volumes: [], draining: false }));
     if (disk.address !== address) this.changes++;
     disk.address = address;
     return disk;

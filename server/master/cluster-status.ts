@@ -1,48 +1,62 @@
 /** The topology, summed up for people and for statfs. Servers that are away count with their last figures. */
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
+import { copiesOf, explainUnmet, usableBytes } from '../../core/placement/replication.js';
 import type { ClusterCapacity, ClusterStatus, ServerStatus } from '../../proto/generated/master.js';
-import type { Topology } from './topology.js';
+import type { DiskReport } from '../../proto/generated/volume.js';
+import type { VolumeDefaults } from './allocator.js';
+import { layoutOf } from './replicas/cluster-layout.js';
+import type { Repairer } from './replicas/repairer.js';
+import { EXPECTED_BACK_MS, type Topology } from './topology.js';
 import { SILENCE_MS } from './volume-node.js';
 
 function sum<T>(items: readonly T[], pick: (item: T) => number): number {
   return items.reduce((total, item) => total + pick(item), 0);
 }
 
-function totalsOf(topology: Topology): ClusterCapacity {
-  const disks = topology.nodes.flatMap((node) => node.report.disks);
-  return {
-    totalBytes: sum(disks, (disk) => disk.totalBytes),
-    freeBytes: sum(disks, (disk) => Math.min(disk.freeAfterVacuumBytes, disk.totalBytes)),
-  };
+/** What users can store with this replication. */
+function totalsOf(topology: Topology, replication: string): ClusterCapacity {
+  const nodes = topology.nodes.filter((node) => node.silentMs < EXPECTED_BACK_MS);
+  const total = (pick: (disk: DiskReport) => number): number =>
+    usableBytes(
+      nodes.map((node) => sum(node.report.disks, pick)),
+      copiesOf(replication),
+    );
+  const freeOn = (disk: DiskReport): number =>
+    topology.catalog.isDraining(disk.id) ? 0 : Math.min(disk.freeAfterVacuumBytes, disk.totalBytes);
+  const sites = nodes.map((node) => node.site);
+  return { totalBytes: total((disk) => disk.totalBytes), freeBytes: explainUnmet(replication, sites) ? 0 : total(freeOn) };
 }
 
 /** Refuses to answer while a master that has just started would make the cluster look small or full. */
-export function capacityOf(topology: Topology): ClusterCapacity {
-  if (topology.nodes.length === 0 || (topology.uptimeMs < SILENCE_MS && topology.unheardDisks().length > 0)) {
+export function capacityOf(topology: Topology, replication: string): ClusterCapacity {
+  if (topology.nodes.length === 0 || (topology.uptimeMs < SILENCE_MS && topology.isAnyDiskExpected())) {
     throw new UnavailableError('the volume servers have not reported yet');
   }
-  return totalsOf(topology);
+  return totalsOf(topology, replication);
 }
 
-export function statusOf(topology: Topology, volumeSizeBytes: number): ClusterStatus {
+export function statusOf(topology: Topology, repairer: Repairer, defaults: VolumeDefaults): ClusterStatus {
   const servers = serversOf(topology);
   const volumes = servers.flatMap((server) => server.disks.flatMap((disk) => disk.volumes));
-  const { liveNodes, catalog } = topology;
+  const layout = layoutOf(topology);
   return {
-    clusterId: catalog.clusterId,
-    volumeSizeBytes,
-    ...totalsOf(topology),
+    clusterId: topology.catalog.clusterId,
+    volumeSizeBytes: defaults.volumeSizeBytes,
+    defaultReplication: defaults.replication,
+    ...totalsOf(topology, defaults.replication),
     usedBytes: sum(volumes, (volume) => volume.sizeBytes),
     garbageBytes: sum(volumes, (volume) => volume.garbageBytes),
     servers,
-    awayVolumes: catalog.volumeIds().filter((id) => !liveNodes.some((node) => node.holds(id))),
+    awayVolumes: layout.volumes.filter(({ copies }) => copies.length === 0).map(({ id }) => id),
+    degraded: repairer.degraded(layout),
+    layout,
   };
 }
 
 export function serversOf(topology: Topology): ServerStatus[] {
   const servers = new Map<string, ServerStatus>();
-  for (const { address, volumes } of topology.unheardDisks()) {
-    if (volumes.length > 0) servers.set(address, { address, alive: false, dataCenter: '', rack: '', disks: [] });
+  for (const { id, address } of topology.unheardDisks()) {
+    if (topology.catalog.isNeeded(id)) servers.set(address, { address, alive: false, dataCenter: '', rack: '', disks: [] });
   }
   for (const { address, isAlive, report } of topology.nodes) {
     const { dataCenter, rack, disks } = report;

@@ -4,16 +4,30 @@ import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { MasterServer, VacuumRequest, VacuumResponse } from '../../proto/generated/master.js';
 import { unary } from '../common/rpc-handlers.js';
-import { Allocator } from './allocator.js';
+import { Allocator, type VolumeDefaults } from './allocator.js';
 import { Claims } from './claims.js';
 import { capacityOf, serversOf, statusOf } from './cluster-status.js';
 import { Pairing } from './pairing.js';
+import { layoutOf } from './replicas/cluster-layout.js';
+import type { Keeper } from './replicas/keeper.js';
+import type { Mover } from './replicas/mover.js';
+import type { Repairer } from './replicas/repairer.js';
 import type { Topology } from './topology.js';
 import { isWildcard } from './volume-node.js';
 
-export function masterService(topology: Topology, volumeSizeBytes: number, log: Logger): MasterServer {
+export interface MasterParts {
+  readonly topology: Topology;
+  readonly keeper: Keeper;
+  readonly mover: Mover;
+  readonly repairer: Repairer;
+  readonly defaults: VolumeDefaults;
+  readonly log: Logger;
+}
+
+export function masterService(parts: MasterParts): MasterServer {
+  const { topology, keeper, mover, repairer, defaults, log } = parts;
   const { catalog } = topology;
-  const allocator = new Allocator(topology, volumeSizeBytes, log);
+  const allocator = new Allocator(topology, keeper, defaults, log);
   const claims = new Claims();
   const pairing = new Pairing(catalog);
   return {
@@ -28,12 +42,25 @@ export function masterService(topology: Topology, volumeSizeBytes: number, log: 
     }),
     assignKeys: unary(log, async ({ count }) => ({ firstKey: await catalog.assignKeys(count) })),
     assignVolumes: unary(log, async (request) => ({ targets: await allocator.assign(request) })),
-    lookup: unary(log, ({ volume }) => ({ locations: topology.locate(volume) })),
+    lookup: unary(log, ({ volume, toChange }) => {
+      if (toChange) keeper.demand(volume);
+      return topology.locate(volume);
+    }),
     listVolumes: unary(log, () => ({ volumes: catalog.volumeIds() })),
-    capacity: unary(log, () => capacityOf(topology)),
+    layout: unary(log, () => layoutOf(topology)),
+    changeCopies: unary(log, async (request, call) => {
+      const abandoned = new AbortController();
+      call.once('cancelled', () => abandoned.abort());
+      await mover.change(request, abandoned.signal);
+      return {};
+    }),
+    setDraining: unary(log, ({ disks, draining }) => catalog.setDraining(disks, draining).then(() => ({}))),
+    raiseReplication: unary(log, ({ volume, replication }) => mover.raise(volume, replication).then(() => ({}))),
+    giveUp: unary(log, ({ volume }) => keeper.giveUp(volume).then(() => ({}))),
+    capacity: unary(log, () => capacityOf(topology, defaults.replication)),
     status: unary(log, async () => {
       await topology.refresh(topology.liveNodes);
-      return statusOf(topology, volumeSizeBytes);
+      return statusOf(topology, repairer, defaults);
     }),
     vacuum: unary(log, (request) => vacuum(topology, request)),
   };
@@ -54,7 +81,7 @@ async function vacuum(topology: Topology, { garbageThreshold, volume }: VacuumRe
   if (!(garbageThreshold >= 0 && garbageThreshold <= 1)) {
     throw new OperatorError(`the garbage threshold is a share from 0 to 1, not ${garbageThreshold}`);
   }
-  const nodes = topology.liveNodes.filter((node) => volume === undefined || node.holds(volume));
+  const nodes = topology.liveNodes.filter((node) => volume === undefined || node.copiesOf(volume).length > 0);
   if (volume !== undefined && nodes.length === 0) throw new OperatorError(`no live server holds volume ${volume}`);
   const request = { garbageThreshold, wantedBytes: 0, volume };
   const results = await Promise.all(nodes.map((node) => topology.vacuum(node, request)));

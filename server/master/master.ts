@@ -3,6 +3,7 @@ import { Registry } from 'prom-client';
 import { openDataDirectory } from '../../core/data-directory.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
+import { parseReplication, SINGLE_COPY } from '../../core/placement/replication.js';
 import { GiB, MiB } from '../../core/units.js';
 import { ClusterStatus, MasterService } from '../../proto/generated/master.js';
 import { LedServer, type Activity } from '../common/leadership/led-server.js';
@@ -11,11 +12,15 @@ import { openCatalogStore, prepareStandby } from './catalog-stores.js';
 import { Catalog, type CatalogStore } from './catalog.js';
 import { statusOf } from './cluster-status.js';
 import { masterService } from './master-service.js';
+import { Keeper } from './replicas/keeper.js';
+import { Mover } from './replicas/mover.js';
+import { Repairer } from './replicas/repairer.js';
 import { Topology } from './topology.js';
 
 const FORMAT = { kind: 'master', version: 1 };
 /** An index addresses 32 GiB, and a full volume still takes tombstones. */
 const VOLUME_SIZE = { minBytes: MiB, defaultBytes: GiB, maxBytes: 16 * GiB };
+const REPAIR_DELAY_MS = 60_000;
 
 export interface MasterOptions {
   readonly dataDir: string;
@@ -26,6 +31,12 @@ export interface MasterOptions {
   readonly storeUrl?: string;
   /** For new volumes. */
   readonly volumeSizeBytes?: number;
+  /** Three digits, for the files whose directory names none. */
+  readonly replication?: string;
+  /** How long a server may be away before its volumes are copied again. */
+  readonly repairDelayMs?: number;
+  /** For each volume that the master copies by itself. 0 for no limit. */
+  readonly repairBytesPerSecond?: number;
   readonly log: Logger;
 }
 
@@ -34,6 +45,7 @@ export async function startMaster(options: MasterOptions): Promise<RunningServer
   if (!(volumeSizeBytes >= VOLUME_SIZE.minBytes && volumeSizeBytes <= VOLUME_SIZE.maxBytes)) {
     throw new OperatorError(`the volume size must be from 1MiB to 16GiB, not ${volumeSizeBytes} bytes`);
   }
+  parseReplication(options.replication ?? SINGLE_COPY);
   const directory = await openDataDirectory(options.dataDir, FORMAT);
   try {
     const metrics = metricsOf(() => server.active?.status() ?? ClusterStatus.create());
@@ -61,13 +73,19 @@ async function activate(
   store: CatalogStore,
   options: MasterOptions & { volumeSizeBytes: number },
 ): Promise<ActiveMaster> {
-  const { secret, log, volumeSizeBytes } = options;
+  const { secret, log, volumeSizeBytes, replication = SINGLE_COPY } = options;
   const catalog = await Catalog.open(store);
   const topology = new Topology(catalog, secret, log);
+  const keeper = new Keeper(topology, options.repairDelayMs ?? REPAIR_DELAY_MS, log);
+  const mover = new Mover(topology, keeper, log);
+  const repairer = new Repairer(topology, keeper, mover, options.repairBytesPerSecond ?? 0, log);
+  const defaults = { volumeSizeBytes, replication };
   return {
-    service: masterService(topology, volumeSizeBytes, log),
-    status: () => statusOf(topology, volumeSizeBytes),
+    service: masterService({ topology, keeper, mover, repairer, defaults, log }),
+    status: () => statusOf(topology, repairer, defaults),
     close() {
+      repairer.close();
+      keeper.close();
       topology.close();
       return catalog.close();
     },
@@ -80,6 +98,7 @@ function metricsOf(status: () => ClusterStatus): Registry {
   addGauge(metrics, 'sfs_master_live_servers', 'Volume servers that report', () => countServers(true));
   addGauge(metrics, 'sfs_master_away_servers', 'Volume servers that are silent', () => countServers(false));
   addGauge(metrics, 'sfs_master_away_volumes', 'Volumes on no live server', () => status().awayVolumes.length);
+  addGauge(metrics, 'sfs_master_degraded_volumes', 'Volumes short of their replication', () => status().degraded.length);
   addGauge(metrics, 'sfs_master_total_bytes', 'Capacity of the cluster', () => status().totalBytes);
   addGauge(metrics, 'sfs_master_free_bytes', 'Room for writes, garbage included', () => status().freeBytes);
   addGauge(metrics, 'sfs_master_garbage_bytes', 'Bytes that a vacuum would free', () => status().garbageBytes);

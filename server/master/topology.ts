@@ -2,14 +2,18 @@
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import type { KnownDisk, Location } from '../../proto/generated/master.js';
-import type { ServerReport, VacuumOutcome, VacuumVolumesRequest } from '../../proto/generated/volume.js';
+import type { KnownDisk, LookupResponse } from '../../proto/generated/master.js';
+import { ReplicaRole, type DiskReport, type ServerReport, type VacuumOutcome, type VacuumVolumesRequest } from '../../proto/generated/volume.js';
 import type { Catalog } from './catalog.js';
-import { VolumeNode } from './volume-node.js';
+import { VolumeNode, type Copy, type Holder } from './volume-node.js';
+
+/** A server that is away may have room, or a volume, so it keeps clients waiting rather than refused for this long. */
+export const EXPECTED_BACK_MS = 10 * 60_000;
 
 export class Topology {
   private readonly byAddress = new Map<string, VolumeNode>();
   private readonly startedAtMs = performance.now();
+  private isClosed = false;
 
   constructor(
     readonly catalog: Catalog,
@@ -25,8 +29,37 @@ export class Topology {
     return this.nodes.filter((node) => node.isAlive);
   }
 
+  get holders(): Holder[] {
+    return this.nodes.flatMap((node) => node.report.disks.map((disk) => ({ node, disk })));
+  }
+
   get uptimeMs(): number {
     return performance.now() - this.startedAtMs;
+  }
+
+  /** As last reported, also by servers that are away. */
+  copiesOf(volume: number): Copy[] {
+    return this.nodes.flatMap((node) => node.copiesOf(volume));
+  }
+
+  allCopies(): Map<number, Copy[]> {
+    const all = new Map<number, Copy[]>();
+    for (const copy of this.nodes.flatMap((node) => node.copies)) {
+      all.set(copy.report.id, [...(all.get(copy.report.id) ?? []), copy]);
+    }
+    return all;
+  }
+
+  /** Undefined for a disk that is there, and for one whose server has come back without it. */
+  awayMs(diskId: string): number | undefined {
+    const node = this.byAddress.get(this.catalog.addressOf(diskId));
+    if (node === undefined) return this.uptimeMs;
+    return node.isAlive ? undefined : node.silentMs;
+  }
+
+  /** Whether a server of the catalog has yet to find this master. */
+  isAnyDiskExpected(): boolean {
+    return this.uptimeMs < EXPECTED_BACK_MS && this.unheardDisks().some(({ address }) => !this.byAddress.has(address));
   }
 
   /** The disks of the catalog that no server's latest report names. */
@@ -44,11 +77,12 @@ export class Topology {
           `${this.catalog.clusterId}: give it its own master, or an empty data directory`,
       );
     }
-    const node = this.byAddress.get(address);
-    if (node) node.update(report);
-    else this.add(new VolumeNode(report, this.secret));
+    if (this.byAddress.get(address)?.report.incarnation !== report.incarnation) await this.refuseCopies(report);
+    if (this.isClosed) throw new UnavailableError('the master is stopping');
+    const node = this.byAddress.get(address) ?? this.add(new VolumeNode(report, this.secret));
+    node.update(report);
     this.dropFormerHolders(report);
-    this.catalog.learn(report);
+    this.catalog.learn(node.report);
     await this.catalog.settle();
   }
 
@@ -71,23 +105,46 @@ export class Topology {
     });
   }
 
-  /** Live servers come first. One that seems away is still named, as the caller may well reach it. */
-  locate(volume: number): Location[] {
-    const holders = this.nodes.filter((node) => node.holds(volume)).sort((a, b) => a.silentMs - b.silentMs);
-    if (holders.length > 0) return holders.map((node) => node.location(this.catalog.clusterId));
-    const disk = this.catalog.disks.find(({ volumes }) => volumes.includes(volume));
-    if (disk) throw new UnavailableError(`volume ${volume} is away; it was last on ${disk.address}`);
-    if (this.unheardDisks().length > 0) throw new UnavailableError(`no server has reported volume ${volume}`);
-    throw new FsError('EIO', `this cluster has no volume ${volume}`);
+  /** The primary comes first. A server that seems away is still named, as the caller may well reach it. */
+  locate(volume: number): LookupResponse {
+    const { catalog } = this;
+    const set = catalog.replicaSet(volume);
+    const copies = this.copiesOf(volume);
+    const current = set
+      ? set.members.flatMap((id) => copies.filter(({ disk }) => disk.id === id))
+      : copies.sort((a, b) => a.node.silentMs - b.node.silentMs).slice(0, 1);
+    const locations = current.map(({ node }) => node.location(catalog.clusterId));
+    if (locations.length > 0) return { locations, replicated: set !== undefined };
+    const addresses = catalog.disksOf(volume).map((id) => catalog.addressOf(id));
+    if (addresses.length > 0) throw new UnavailableError(`volume ${volume} is away; it was last on ${addresses.join()}`);
+    if (!set && this.isAnyDiskExpected()) throw new UnavailableError(`no server has reported volume ${volume}`);
+    throw new FsError('ENXIO', `this cluster has no volume ${volume}`);
   }
 
   close(): void {
+    this.isClosed = true;
     for (const node of this.nodes) node.close();
   }
 
-  private add(node: VolumeNode): void {
+  private add(node: VolumeNode): VolumeNode {
     this.byAddress.set(node.address, node);
     this.log.info(`volume server ${node.address} has joined`);
+    return node;
+  }
+
+  /** Two servers that run on copies of one directory would each take writes that the other lacks. */
+  private async refuseCopies(report: ServerReport): Promise<void> {
+    const originals = (): [string, Holder][] =>
+      this.holders
+        .filter(({ node }) => node.address !== report.address && node.report.incarnation !== report.incarnation)
+        .flatMap((holder) => report.disks.flatMap((disk) => (isCopyOf(disk, holder.disk) ? [[disk.path, holder]] : [])));
+    await this.refresh(originals().map(([, { node }]) => node));
+    const [path, original] = originals().find(([, { node }]) => node.isAlive) ?? [];
+    if (original === undefined) return;
+    throw new OperatorError(
+      `${path} is a copy of ${original.disk.path}, which the volume server ${original.node.address} is serving: ` +
+        'give this server an empty data directory, and sfs balance will fill it',
+    );
   }
 
   /** A data directory that comes back under another address is no longer at the old one. */
@@ -109,4 +166,11 @@ export class Topology {
       return undefined;
     }
   }
+}
+
+function isCopyOf(a: DiskReport, b: DiskReport): boolean {
+  const loneVolumes = ({ volumes }: DiskReport): number[] =>
+    volumes.flatMap(({ id, replica }) => (replica?.role === ReplicaRole.LONE ? id : []));
+  const others = new Set(loneVolumes(b));
+  return a.id === b.id || loneVolumes(a).some((id) => others.has(id));
 }

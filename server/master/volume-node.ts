@@ -1,21 +1,40 @@
 /** One volume server, as the master sees it: its latest report, and a way to call it. */
+import type { ClientUnaryCall } from '@grpc/grpc-js';
 import { parseAddress } from '../../client/rpc/address.js';
-import { callUnary, createRpcClient } from '../../client/rpc/rpc-client.js';
+import { callUnary, createRpcClient, UnavailableError, type UnaryMethod } from '../../client/rpc/rpc-client.js';
+import type { Site } from '../../core/placement/replication.js';
 import type { Location } from '../../proto/generated/master.js';
+import { ReplicaControlClient, type CopyState, type ReplicaControlService } from '../../proto/generated/replica.js';
 import {
   VolumeControlClient,
   type CreateVolumeRequest,
+  type DiskReport,
   type ServerReport,
   type VacuumVolumesRequest,
   type VacuumVolumesResponse,
+  type VolumeReport,
 } from '../../proto/generated/volume.js';
 
 /** A server that has been silent for this long is away. */
 export const SILENCE_MS = 6000;
 const REPORT_TIMEOUT_MS = 2000;
-const CREATE_TIMEOUT_MS = 20_000;
+const CREATE_TIMEOUT_MS = 8000;
 /** Keepalives notice a dead server long before this. */
 const VACUUM_TIMEOUT_MS = 24 * 3600_000;
+
+type Order = keyof ReplicaControlService;
+type RequestOf<O extends Order> = ReturnType<ReplicaControlService[O]['requestDeserialize']>;
+type ResponseOf<O extends Order> = ReturnType<ReplicaControlService[O]['responseDeserialize']>;
+
+/** A disk, and its server. */
+export interface Holder {
+  readonly node: VolumeNode;
+  readonly disk: DiskReport;
+}
+
+export interface Copy extends Holder {
+  readonly report: VolumeReport;
+}
 
 export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
@@ -24,8 +43,13 @@ export function isWildcard(host: string): boolean {
 export class VolumeNode {
   private heardAtMs = performance.now();
   private isSuspect = false;
-  private volumeIds = new Set<number>();
+  private isClosed = false;
+  private readonly orders = new Set<ClientUnaryCall>();
+  private byVolume = new Map<number, Copy[]>();
+  /** Answers to orders that are newer than the report. */
+  private notes: { diskId: string; state: CopyState }[] = [];
   private client: VolumeControlClient;
+  private replicas: ReplicaControlClient | undefined;
 
   constructor(
     public report: ServerReport,
@@ -47,8 +71,16 @@ export class VolumeNode {
     return !this.isSuspect && this.silentMs < SILENCE_MS;
   }
 
-  holds(volume: number): boolean {
-    return this.volumeIds.has(volume);
+  get site(): Site {
+    return { server: this.address, dataCenter: this.report.dataCenter, rack: this.report.rack };
+  }
+
+  get copies(): Copy[] {
+    return [...this.byVolume.values()].flat();
+  }
+
+  copiesOf(volume: number): readonly Copy[] {
+    return this.byVolume.get(volume) ?? [];
   }
 
   location(clusterId: string): Location {
@@ -64,7 +96,18 @@ export class VolumeNode {
     if (report.incarnation !== this.report.incarnation) this.reconnect();
     else if (report.sequence < this.report.sequence) return;
     this.report = report;
-    this.volumeIds = new Set(report.disks.flatMap((disk) => disk.volumes.map(({ id }) => id)));
+    this.byVolume = new Map();
+    for (const disk of report.disks) for (const volume of disk.volumes) this.put(disk, volume);
+    for (const { diskId, state } of this.notes.splice(0)) this.noteCopy(diskId, state);
+  }
+
+  /** Takes in one copy's state, which spares the server a report of all the others. */
+  noteCopy(diskId: string, state: CopyState): void {
+    const { incarnation, sequence, disks } = this.report;
+    const disk = disks.find(({ id }) => id === diskId);
+    if (!disk || !state.report || state.incarnation !== incarnation || state.sequence < sequence) return;
+    this.notes.push({ diskId, state });
+    this.put(disk, state.report);
   }
 
   /** It failed a call, and counts as away until it is heard from again. */
@@ -84,13 +127,44 @@ export class VolumeNode {
     return callUnary(this.client.vacuumVolumes.bind(this.client), request, VACUUM_TIMEOUT_MS);
   }
 
+  order<O extends Order>(order: O, request: RequestOf<O>, timeoutMs: number, signal?: AbortSignal): Promise<ResponseOf<O>> {
+    if (this.isClosed || signal?.aborted) return Promise.reject(new UnavailableError('the order was withdrawn'));
+    const client = (this.replicas ??= createRpcClient(ReplicaControlClient, this.address, this.secret));
+    const invoke = client[order].bind(client) as unknown as UnaryMethod<RequestOf<O>, ResponseOf<O>>;
+    let call: ClientUnaryCall;
+    const start: typeof invoke = (...args) => {
+      this.orders.add((call = invoke(...args)));
+      return call;
+    };
+    const cancel = (): void => call.cancel();
+    signal?.addEventListener('abort', cancel);
+    return callUnary(start, request, timeoutMs).finally(() => {
+      signal?.removeEventListener('abort', cancel);
+      this.orders.delete(call);
+    });
+  }
+
+  /** Ends the orders in flight too, so that no copying goes on for a master that has stopped. */
   close(): void {
+    this.isClosed = true;
+    this.disconnect();
+  }
+
+  private put(disk: DiskReport, report: VolumeReport): void {
+    const others = this.copiesOf(report.id).filter((copy) => copy.disk !== disk);
+    this.byVolume.set(report.id, [...others, { node: this, disk, report }]);
+  }
+
+  private disconnect(): void {
+    for (const call of this.orders) call.cancel();
     this.client.close();
+    this.replicas?.close();
+    this.replicas = undefined;
   }
 
   /** A channel that failed while the server was down would go on refusing calls until its backoff ends. */
   private reconnect(): void {
-    this.client.close();
+    this.disconnect();
     this.client = createRpcClient(VolumeControlClient, this.address, this.secret);
   }
 }

@@ -1,10 +1,14 @@
 /** The operations on blobs, whichever protocol asks for them. Every failure leaves here as a BulkError. */
 import { Counter, type Registry } from 'prom-client';
 import { BulkError, MAX_LISTED_BLOBS, Status, type Request } from '../../client/blobs/bulk-protocol.js';
-import { isIntact, type Blocks } from '../../core/blob-blocks.js';
+import { checksum, isIntact, type Blocks } from '../../core/blob-blocks.js';
 import { messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
+import { ReplicaRole } from '../../proto/generated/volume.js';
 import type { Disk } from './disk.js';
+import { Mender } from './replica/mender.js';
+import { PlainVolume } from './store/plain-volume.js';
+import { intactHeaderOf } from './store/record.js';
 import type { BlobName, Volume } from './store/volume.js';
 
 const COUNTERS = {
@@ -19,12 +23,14 @@ const COUNTERS = {
 export class BlobService {
   /** Plain numbers, as a prom-client increment costs a good part of a small read. */
   private readonly counts = { reads: 0, read_bytes: 0, writes: 0, written_bytes: 0, deletes: 0, damaged_reads: 0 };
+  readonly mender: Mender;
 
   constructor(
     private readonly disks: readonly Disk[],
     metrics: Registry,
     private readonly log: Logger,
   ) {
+    this.mender = new Mender(log);
     for (const name of Object.keys(COUNTERS) as (keyof typeof COUNTERS)[]) {
       const collect = (): void => {
         counter.inc(this.counts[name]);
@@ -36,14 +42,17 @@ export class BlobService {
   }
 
   async read(request: Request, room: Buffer): Promise<Blocks> {
+    const { volume } = this.find(request);
     try {
-      const blocks = await this.find(request).volume.read(request, room);
+      const blocks = await volume.read(request, room);
       this.counts.reads++;
       this.counts.read_bytes += request.length;
       return blocks;
     } catch (error) {
       const refusal = this.explain(error, Status.Damaged, 'read', request);
-      if (refusal.status === Status.Damaged) this.counts.damaged_reads++;
+      if (refusal.status !== Status.Damaged) throw refusal;
+      this.counts.damaged_reads++;
+      void this.mender.mend(volume, request.key);
       throw refusal;
     }
   }
@@ -77,11 +86,41 @@ export class BlobService {
     }
   }
 
+  async replicate(request: Request, record: Buffer): Promise<void> {
+    try {
+      const header = intactHeaderOf(record);
+      if (header === undefined) throw new Error('it was damaged on its way here');
+      const { disk, volume } = this.find(request);
+      if (!(volume instanceof PlainVolume)) throw new Error('this copy takes no records');
+      await disk.replicate(volume, record, header);
+    } catch (error) {
+      throw this.explain(error, Status.Failed, 'replicate', request);
+    }
+  }
+
+  /** Bytes of a volume's file as they are. The sums only guard their way to the peer. */
+  async fetch(request: Request, room: Buffer): Promise<Blocks> {
+    const { volume: id, cookie: salt, key: position } = request;
+    try {
+      const files = this.disks.map((disk) => disk.volumes.get(id)).filter((volume) => volume instanceof PlainVolume);
+      const file = files.find((volume) => volume.file.header.salt === salt)?.file;
+      if (file === undefined) throw new BulkError(Status.Failed, `volume ${id} has been vacuumed or removed`);
+      if (position + room.length > file.committedBytes) throw new BulkError(Status.Invalid, `volume ${id} is shorter`);
+      await file.reading(async () => file.source.read(room, position));
+      return checksum(room);
+    } catch (error) {
+      throw this.explain(error, Status.Damaged, 'fetch', request);
+    }
+  }
+
+  /** While a volume moves between two of this server's disks, both hold it, and one is the member. */
   private find({ volume: id }: Request): { disk: Disk; volume: Volume } {
+    let found: { disk: Disk; volume: Volume } | undefined;
     for (const disk of this.disks) {
       const volume = disk.volumes.get(id);
-      if (volume) return { disk, volume };
+      if (volume && (found === undefined || isServing(volume))) found = { disk, volume };
     }
+    if (found) return found;
     throw new BulkError(Status.WrongServer, `this server does not hold volume ${id}`);
   }
 
@@ -92,4 +131,8 @@ export class BlobService {
     this.log.error({ volume, key }, message);
     return new BulkError(error instanceof BulkError ? error.status : status, message);
   }
+}
+
+function isServing(volume: Volume): boolean {
+  return volume instanceof PlainVolume && volume.membership.role !== ReplicaRole.OUTSIDER;
 }

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { readFileIfPresent, writeFileDurably } from '../../core/durable-file.js';
 import { OperatorError } from '../../core/errors.js';
 
-const FILE_NAME = 'IDENTITY';
+export const IDENTITY_NAME = 'IDENTITY';
 
 export interface DiskIdentity {
   readonly diskId: string;
@@ -13,7 +13,7 @@ export interface DiskIdentity {
 }
 
 export async function loadIdentity(directory: string): Promise<DiskIdentity> {
-  const path = join(directory, FILE_NAME);
+  const path = join(directory, IDENTITY_NAME);
   const bytes = await readFileIfPresent(path);
   if (bytes === undefined) return saveIdentity(directory, { diskId: randomUUID(), clusterId: '' });
   const [, diskId, clusterId = ''] = /^disk (\S+)(?:\s+cluster (\S+))?$/.exec(bytes.toString().trim()) ?? [];
@@ -23,6 +23,6 @@ export async function loadIdentity(directory: string): Promise<DiskIdentity> {
 
 export async function saveIdentity(directory: string, identity: DiskIdentity): Promise<DiskIdentity> {
   const clusterLine = identity.clusterId && `cluster ${identity.clusterId}\n`;
-  await writeFileDurably(join(directory, FILE_NAME), `disk ${identity.diskId}\n${clusterLine}`);
+  await writeFileDurably(join(directory, IDENTITY_NAME), `disk ${identity.diskId}\n${clusterLine}`);
   return identity;
 }

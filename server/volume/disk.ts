@@ -1,28 +1,28 @@
 /** One data directory and its volumes. A full or failing disk, or a bad volume, stops nothing but itself. */
-import { readdir, rm, stat } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { readdir, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BulkError, Status } from '../../client/blobs/bulk-protocol.js';
 import type { Blocks } from '../../core/blob-blocks.js';
 import { openDataDirectory, type DataDirectory } from '../../core/data-directory.js';
-import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
+import { syncDirectory, writeFileDurably } from '../../core/durable-file.js';
+import { FsError, hasCode, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import type {
-  CreateVolumeRequest,
-  DiskReport,
-  VacuumOutcome,
-  VacuumVolumesRequest,
-  VolumeHeader,
-} from '../../proto/generated/volume.js';
-import { loadIdentity, saveIdentity, type DiskIdentity } from './disk-identity.js';
+import { copiesOf } from '../../core/placement/replication.js';
+import type { CreateVolumeRequest, DiskReport, TransferReport, VacuumOutcome, VacuumVolumesRequest, VolumeHeader } from '../../proto/generated/volume.js';
+import { IDENTITY_NAME, loadIdentity, saveIdentity, type DiskIdentity } from './disk-identity.js';
 import { DiskSpace } from './disk-space.js';
+import { Incoming } from './replica/incoming.js';
 import { PlainVolume } from './store/plain-volume.js';
-import { recordBytesFor } from './store/record.js';
-import { DATA_SUFFIX, DRAFT_SUFFIX, VolumeFile } from './store/volume-file.js';
+import { RecordKind, recordBytesFor, type RecordHeader } from './store/record.js';
+import { DATA_SUFFIX, DRAFT_SUFFIX, INDEX_SUFFIX, VolumeFile } from './store/volume-file.js';
 import { brokenVolume, type BlobName, type Volume } from './store/volume.js';
 import { VacuumQueue } from './vacuum-queue.js';
 
 const FORMAT = { kind: 'volume', version: 1 };
 const FIRST_STAMP = { epoch: 1, sequence: 0 };
+/** Marks a volume of one copy that the master has moved, or may have: it too waits for the master's word. */
+const LED_SUFFIX = '.led';
 
 export interface DiskOptions {
   readonly maxBytes?: number;
@@ -33,6 +33,11 @@ export interface DiskOptions {
 
 export class Disk {
   readonly volumes = new Map<number, Volume>();
+  readonly incoming: Incoming;
+  readonly transfers = new Set<TransferReport>();
+  /** Why it takes no more blobs, until the server restarts. The master moves its volumes to other disks. */
+  problem = '';
+  private measuring: Promise<void> | undefined;
   private readonly space: DiskSpace;
   private readonly vacuums: VacuumQueue;
   private readonly log: Logger;
@@ -43,6 +48,7 @@ export class Disk {
     private readonly options: DiskOptions,
   ) {
     this.log = options.log;
+    this.incoming = new Incoming(directory.path, this.log);
     this.space = new DiskSpace(directory.path, options.maxBytes);
     const onVacuumed = (reclaimedBytes: number): void => {
       this.countUsed();
@@ -60,7 +66,7 @@ export class Disk {
       return disk;
     } catch (error) {
       directory.release();
-      throw error instanceof OperatorError ? error : new OperatorError(`cannot open ${path}: ${messageOf(error)}`);
+      throw error instanceof OperatorError ? error : new OperatorError(`cannot open ${path}: ${messageOf(error)}`, { cause: error });
     }
   }
 
@@ -72,13 +78,10 @@ export class Disk {
     if (this.identity.clusterId === '') this.identity = await saveIdentity(this.path, { ...this.identity, clusterId });
   }
 
-  /** Brings the free space up to date. A vacuum's copy lives in the reserve, and must not count against it twice. */
-  async measure(): Promise<void> {
-    const { steps } = this.vacuums;
+  /** Brings the free space up to date. Calls that overlap share one answer, so a disk that hangs holds one thread. */
+  measure(): Promise<void> {
     this.countUsed();
-    await this.space
-      .measure(() => steps % 2 === 0 && steps === this.vacuums.steps)
-      .catch((error: unknown) => this.log.error({ err: error }, `cannot measure the free space of ${this.path}`));
+    return (this.measuring ??= this.probe().finally(() => (this.measuring = undefined)));
   }
 
   report(): DiskReport {
@@ -88,8 +91,10 @@ export class Disk {
       path: this.path,
       diskType: this.options.diskType ?? '',
       totalBytes,
-      freeBytes: Math.max(0, freeBytes),
-      freeAfterVacuumBytes: Math.max(0, freeBytes + this.vacuums.reclaimableBytes),
+      problem: this.problem,
+      transfers: [...this.transfers],
+      freeBytes: this.problem ? 0 : Math.max(0, freeBytes),
+      freeAfterVacuumBytes: this.problem ? 0 : Math.max(0, freeBytes + this.vacuums.reclaimableBytes),
       volumes: [...this.volumes.values()].map((volume) => volume.report()),
     };
   }
@@ -104,10 +109,10 @@ export class Disk {
     };
     let draft: VolumeFile | undefined;
     try {
-      draft = await VolumeFile.draft(join(this.path, String(id)), fields, this.log);
+      draft = await VolumeFile.draft(this.stemOf(id), fields, this.log);
       await draft.publish();
     } catch (error) {
-      if (isOutOfSpace(error)) this.space.noteRefusal();
+      this.noteFailure(error);
       await draft?.discard();
       throw error;
     }
@@ -115,18 +120,52 @@ export class Disk {
     this.log.info({ volume: id }, `created a volume in ${this.path}`);
   }
 
-  async write(volume: Volume, name: BlobName, blocks: Blocks): Promise<void> {
-    const bytes = recordBytesFor(blocks.data.length);
-    if (bytes > this.space.freeBytes) throw new BulkError(Status.Full, `${this.path} is full`);
-    this.space.charge(bytes);
+  write(volume: Volume, name: BlobName, blocks: Blocks): Promise<void> {
+    return this.spend(recordBytesFor(blocks.data.length), () => volume.write(name, blocks));
+  }
+
+  replicate(volume: PlainVolume, record: Buffer, header: RecordHeader): Promise<void> {
+    const store = (): Promise<void> => volume.replicate(record, header);
+    return header.kind === RecordKind.Tombstone ? store() : this.spend(record.length, store);
+  }
+
+  /** For a new copy of a volume, which will replace any that the disk has. */
+  checkRoomFor(id: number, bytes: number): void {
+    const roomBytes = this.space.freeBytes + this.incoming.diskBytes + (this.volumes.get(id)?.diskBytes ?? 0);
+    if (bytes > roomBytes) throw new FsError('ENOSPC', 'it is full');
+  }
+
+  /** A disk that has failed may not take the mark, and must still give up its volumes. */
+  async markLed(id: number): Promise<void> {
+    await writeFileDurably(this.stemOf(id) + LED_SUFFIX, '').catch((error: unknown) => {
+      if (!this.problem) throw error;
+    });
+  }
+
+  /** Makes the closed files at `stem` this disk's copy of the volume. The first rename is the step that commits. */
+  async install(stem: string, id: number): Promise<void> {
+    await this.markLed(id);
+    await this.volumes.get(id)?.close();
     try {
-      await volume.write(name, blocks);
-    } catch (error) {
-      this.space.charge(-bytes);
-      if (!isOutOfSpace(error)) throw error;
-      this.space.noteRefusal();
-      throw new BulkError(Status.Full, `${this.path} is full`);
+      for (const suffix of [DATA_SUFFIX, INDEX_SUFFIX]) await rename(stem + suffix, this.stemOf(id) + suffix);
+      await syncDirectory(this.path);
+    } finally {
+      await this.loadVolume(id);
     }
+  }
+
+  /** Deletes this disk's copy of a volume. */
+  async remove(id: number): Promise<void> {
+    const volume = this.volumes.get(id);
+    if (volume === undefined) return;
+    this.volumes.delete(id);
+    await volume.close();
+    // The mark goes last, and only once the volume cannot come back without it.
+    for (const suffix of [INDEX_SUFFIX, DATA_SUFFIX]) await rm(this.stemOf(id) + suffix, { force: true });
+    if (this.problem) return;
+    await syncDirectory(this.path);
+    await rm(this.stemOf(id) + LED_SUFFIX, { force: true });
+    this.log.info({ volume: id }, `removed a volume from ${this.path}`);
   }
 
   /** With `wantedBytes`, it stops once that much is free. */
@@ -139,18 +178,62 @@ export class Disk {
   }
 
   async close(): Promise<void> {
+    this.incoming.close();
     await this.vacuums.stop();
     await Promise.allSettled([...this.volumes.values()].map((volume) => volume.close()));
     this.directory.release();
   }
 
   private countUsed(): void {
-    this.space.setUsed([...this.volumes.values()].reduce((sum, volume) => sum + volume.diskBytes, 0));
+    this.space.setUsed([...this.volumes.values()].reduce((sum, volume) => sum + volume.diskBytes, this.incoming.diskBytes));
+  }
+
+  private stemOf(id: number): string {
+    return join(this.path, String(id));
+  }
+
+  private async spend(bytes: number, write: () => Promise<void>): Promise<void> {
+    if (this.problem) throw new BulkError(Status.Full, `${this.path} takes no writes: ${this.problem}`);
+    if (bytes > this.space.freeBytes) throw new BulkError(Status.Full, `${this.path} is full`);
+    this.space.charge(bytes);
+    try {
+      await write();
+    } catch (error) {
+      this.space.charge(-bytes);
+      this.noteFailure(error);
+      throw isOutOfSpace(error) ? new BulkError(Status.Full, `${this.path} is full`) : error;
+    }
+  }
+
+  private noteFailure(error: unknown): void {
+    if (isOutOfSpace(error)) this.space.noteRefusal();
+    else if (isDiskFailure(error)) this.fail(messageOf(error));
+  }
+
+  private fail(problem: string): void {
+    if (!this.problem) this.log.error(`${this.path} takes no more writes: ${problem}`);
+    this.problem ||= problem;
+  }
+
+  /** A vacuum's copy lives in the reserve, and must not count against it twice. */
+  private async probe(): Promise<void> {
+    const { steps } = this.vacuums;
+    try {
+      // Open files go on working after their directory has been deleted or unmounted.
+      await stat(join(this.path, IDENTITY_NAME));
+      await this.space.measure(() => steps % 2 === 0 && steps === this.vacuums.steps);
+    } catch (error) {
+      if (hasCode(error, 'ENOENT')) this.fail('its files have been deleted or unmounted');
+      else if (isDiskFailure(error)) this.fail(messageOf(error));
+      else this.log.error({ err: error }, `cannot measure the free space of ${this.path}`);
+    }
   }
 
   private adopt(file: VolumeFile): void {
-    this.space.allowForVolume(file.header.sizeLimitBytes);
-    this.volumes.set(file.header.id, new PlainVolume(file, () => this.space.volumeLimitBytes, this.log));
+    const { id, sizeLimitBytes, volumeClass } = file.header;
+    const isLone = copiesOf(volumeClass?.replication) === 1 && !existsSync(file.stem + LED_SUFFIX);
+    this.space.allowForVolume(sizeLimitBytes);
+    this.volumes.set(id, new PlainVolume(file, () => this.space.volumeLimitBytes, this.log, isLone));
   }
 
   private async loadVolumes(): Promise<void> {
@@ -162,7 +245,7 @@ export class Disk {
   }
 
   private async loadVolume(id: number): Promise<void> {
-    const stem = join(this.path, String(id));
+    const stem = this.stemOf(id);
     try {
       this.adopt(await VolumeFile.open(stem, this.log, (header) => this.checkHeader(id, header)));
     } catch (error) {
@@ -179,6 +262,10 @@ export class Disk {
     if (this.identity.clusterId === '') this.identity = { ...this.identity, clusterId: header.clusterId };
     if (header.clusterId !== this.identity.clusterId) throw new Error(`it belongs to cluster ${header.clusterId}`);
   }
+}
+
+export function isDiskFailure(error: unknown): boolean {
+  return hasCode(error, 'EIO', 'EROFS', 'ENODEV', 'ESTALE');
 }
 
 function isOutOfSpace(error: unknown): boolean {

@@ -63,7 +63,8 @@ export class VacuumQueue {
 
   private isDue(volume: Volume): boolean {
     if (garbageShare(volume) <= AUTOMATIC_THRESHOLD) return false;
-    const { garbageBytes, blobCount } = volume.report();
+    const { garbageBytes, blobCount, replica } = volume.report();
+    if (replica?.keepsHistory) return false;
     const last = this.postponed.get(volume) ?? { garbageBytes: 0, times: 0 };
     if (blobCount === 0 || garbageBytes === last.garbageBytes || last.times >= MAX_POSTPONEMENTS) return true;
     this.postponed.set(volume, { garbageBytes, times: last.times + 1 });

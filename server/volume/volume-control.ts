@@ -1,6 +1,7 @@
 /** What the master asks of a volume server, and what it hears from it. */
 import { randomUUID } from 'node:crypto';
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
+import { atMost } from '../../core/clock.js';
 import { FsError, messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { CreateVolumeRequest, ServerReport, VolumeControlServer } from '../../proto/generated/volume.js';
@@ -8,6 +9,9 @@ import { unary } from '../common/rpc-handlers.js';
 import type { Disk } from './disk.js';
 
 type Whereabouts = Pick<ServerReport, 'address' | 'bulkPort' | 'dataCenter' | 'rack'>;
+
+/** A disk that hangs must not silence the others. */
+const MEASURE_MS = 1000;
 
 export class VolumeControl {
   private readonly incarnation = randomUUID();
@@ -23,8 +27,13 @@ export class VolumeControl {
     return this.disks.find((disk) => disk.identity.clusterId !== '')?.identity.clusterId ?? '';
   }
 
+  /** Dates an answer among the reports. */
+  get moment(): Pick<ServerReport, 'incarnation' | 'sequence'> {
+    return { incarnation: this.incarnation, sequence: this.sequence };
+  }
+
   async report(): Promise<ServerReport> {
-    await Promise.all(this.disks.map((disk) => disk.measure()));
+    await atMost(MEASURE_MS, Promise.all(this.disks.map((disk) => disk.measure())));
     // The number and the contents are taken in one turn, so a later number never carries an earlier state.
     return {
       ...this.whereabouts(),

@@ -5,12 +5,15 @@ import { parseAddress } from '../../client/rpc/address.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { MiB } from '../../core/units.js';
-import { VolumeControlService, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
+import { ReplicaControlService } from '../../proto/generated/replica.js';
+import { ReplicaRole, VolumeControlService, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
 import { addGauge, startRoleServer, type RunningServer } from '../common/role-server.js';
 import { BlobService } from './blob-service.js';
 import { startBulkServer } from './bulk/bulk-server.js';
-import { Disk } from './disk.js';
+import { Disk, isDiskFailure } from './disk.js';
 import { Heartbeat } from './heartbeat.js';
+import { Peers } from './replica/peers.js';
+import { ReplicaControl } from './replica/replica-control.js';
 import { VolumeControl } from './volume-control.js';
 
 const VACUUM_CHECK_MS = 1000;
@@ -18,6 +21,8 @@ const MIN_MAX_BYTES = MiB;
 
 export interface VolumeServerOptions {
   readonly dataDirs: readonly string[];
+  /** For each directory. New blobs go to those of the type ''. */
+  readonly diskTypes?: readonly string[];
   readonly host: string;
   readonly port: number;
   readonly masters: readonly string[];
@@ -71,7 +76,13 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<strin
   whereabouts.bulkPort = bulk.port;
   addGauge(metrics, 'sfs_volume_frame_bytes', 'Memory held by bulk frames in flight', () => bulk.heldBytes());
 
-  const services = [{ definition: VolumeControlService, implementation: control.handlers(log) }];
+  const master = new MasterConnection(() => options.masters, secret);
+  const replicas = new ReplicaControl(disks, control, new Peers(master, secret), log);
+  stops.push(() => replicas.stop());
+  const services = [
+    { definition: VolumeControlService, implementation: control.handlers(log) },
+    { definition: ReplicaControlService, implementation: replicas.handlers() },
+  ];
   const server = await startRoleServer({ role: 'volume server', host, port, secret, log, services, metrics });
   stops.push(() => server.stop());
   whereabouts.address = server.address;
@@ -79,7 +90,6 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<strin
   async function accepted(clusterId: string): Promise<void> {
     for (const disk of disks) await disk.joinCluster(clusterId);
   }
-  const master = new MasterConnection(() => options.masters, secret);
   const heartbeat = new Heartbeat(master, { report: () => control.report(), accepted }, log);
   stops.push(() => heartbeat.stop());
   await heartbeat.start();
@@ -96,8 +106,15 @@ async function openDisks(options: VolumeServerOptions, metrics: Registry, stops:
   const vacuumed = new Counter({ name, help: 'Bytes that vacuums have freed', registers: [metrics] });
   const { maxBytes, log } = options;
   const disks: Disk[] = [];
-  for (const path of options.dataDirs) {
-    const disk = await Disk.open(path, { maxBytes, log, onVacuumed: (bytes) => vacuumed.inc(bytes) });
+  const failures: OperatorError[] = [];
+  function leaveOut(error: OperatorError): undefined {
+    if (!isDiskFailure(error.cause) || failures.push(error) === options.dataDirs.length) throw error;
+    log.error(`${error.message}; serving the other directories`);
+  }
+  const common = { maxBytes, log, onVacuumed: (bytes: number) => vacuumed.inc(bytes) };
+  for (const [index, path] of options.dataDirs.entries()) {
+    const disk = await Disk.open(path, { ...common, diskType: options.diskTypes?.[index] }).catch(leaveOut);
+    if (disk === undefined) continue;
     stops.push(() => disk.close());
     for (const other of disks) checkCompatible(disk, other);
     disks.push(disk);
@@ -114,7 +131,9 @@ function checkCompatible(a: Disk, b: Disk): void {
   if (a.identity.clusterId && b.identity.clusterId && a.identity.clusterId !== b.identity.clusterId) {
     throw new OperatorError(`${both} belong to different clusters: leave one out`);
   }
-  const shared = [...a.volumes.keys()].find((id) => b.volumes.has(id));
+  // Of other volumes, the master knows which copy counts.
+  const isLone = ({ volumes }: Disk, id: number): boolean => volumes.get(id)?.report().replica?.role === ReplicaRole.LONE;
+  const shared = [...a.volumes.keys()].find((id) => isLone(a, id) && isLone(b, id));
   if (shared !== undefined) throw new OperatorError(`${both} both hold volume ${shared}: move one of the copies away`);
 }
 

@@ -45,10 +45,10 @@ describe('the master', () => {
         master.call('heartbeat', ServerReport.create({ address, bulkPort: 7, incarnation: 'a', sequence, disks }));
       await beat(2, [{ id: 'disk', volumes: [{ id: 4 }] }]);
       await beat(1, [{ id: 'disk', volumes: [] }]);
-      assert.equal((await master.call('lookup', { volume: 4 })).locations[0]!.bulkPort, 7);
+      assert.equal((await master.call('lookup', { volume: 4, toChange: false })).locations[0]!.bulkPort, 7);
       await beat(3, []);
       assert.deepEqual(await master.call('listVolumes', {}), { volumes: [4] });
-      await assert.rejects(master.call('lookup', { volume: 4 }), UnavailableError);
+      await assert.rejects(master.call('lookup', { volume: 4, toChange: false }), UnavailableError);
     }),
   );
 
@@ -60,7 +60,7 @@ describe('the master', () => {
       await Promise.all([volume.stop(), master.stop()]);
       await storage.startMaster();
       const connection = connect(storage);
-      await assert.rejects(connection.call('lookup', blob), UnavailableError);
+      await assert.rejects(connection.call('lookup', { ...blob, toChange: false }), UnavailableError);
       await assert.rejects(connection.call('capacity', {}), UnavailableError);
       await assert.rejects(connection.call('assignVolumes', AssignVolumesRequest.create()), UnavailableError);
       const { servers, awayVolumes } = await storage.status();

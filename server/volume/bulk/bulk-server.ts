@@ -12,6 +12,7 @@ import { encodeReply } from './frame-work.js';
 const MAX_SESSIONS = 4096;
 /** For the frames in flight on all connections together. */
 const BUDGET_BYTES = 512 * MiB;
+const PEER_BUDGET_BYTES = 256 * MiB;
 const POOL_BYTES = 160 * MiB;
 
 const BULK: Protocol = {
@@ -22,7 +23,7 @@ const BULK: Protocol = {
   },
 };
 
-export interface BulkServerOptions extends Omit<SessionContext, 'pool' | 'budget'> {
+export interface BulkServerOptions extends Omit<SessionContext, 'pool' | 'budget' | 'peerBudget'> {
   readonly host: string;
   /** 0 picks a free one. */
   readonly port: number;
@@ -36,7 +37,8 @@ export interface BulkServer {
 }
 
 export async function startBulkServer(options: BulkServerOptions): Promise<BulkServer> {
-  const context = { ...options, pool: new BufferPool(POOL_BYTES), budget: new ByteBudget(BUDGET_BYTES) };
+  const budgets = { budget: new ByteBudget(BUDGET_BYTES), peerBudget: new ByteBudget(PEER_BUDGET_BYTES) };
+  const context = { ...options, ...budgets, pool: new BufferPool(POOL_BYTES) };
   const sessions = new Set<BulkSession>();
   const listener = createServer({ pauseOnConnect: true }, (accepted) => {
     if (sessions.size >= MAX_SESSIONS) return void accepted.destroy();
@@ -49,7 +51,7 @@ export async function startBulkServer(options: BulkServerOptions): Promise<BulkS
   listener.on('error', (error) => options.log.error({ err: error }, 'cannot accept a bulk connection'));
   return {
     port,
-    heldBytes: () => context.budget.usedBytes,
+    heldBytes: () => context.budget.usedBytes + context.peerBudget.usedBytes,
     async stop() {
       const closed = [...sessions].map(({ socket }) => once(socket.destroy(), 'close'));
       await Promise.allSettled([stopListening(listener), ...closed]);

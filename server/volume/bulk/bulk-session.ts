@@ -36,6 +36,8 @@ export interface SessionContext {
   readonly pool: BufferPool;
   /** Shared by all sessions. */
   readonly budget: ByteBudget;
+  /** For primaries' records. Two servers whose writes each hold `budget` and wait for the other would never end. */
+  readonly peerBudget: ByteBudget;
   readonly log: Logger;
 }
 
@@ -115,17 +117,18 @@ export class BulkSession {
     const requests = [];
     for (let index = 0; index < header.count; index++) requests.push(getRequest(header.frame, index));
     const { bufferBytes, costBytes } = measureFrame(header.op, requests);
+    const shared = header.op === Op.Replicate ? this.context.peerBudget : this.context.budget;
     yield* take(this.budget, costBytes);
-    yield* take(this.context.budget, costBytes);
+    yield* take(shared, costBytes);
     const buffer = this.context.pool.take(bufferBytes);
     const release = (): void => {
       this.context.pool.give(buffer);
-      this.context.budget.release(costBytes);
+      shared.release(costBytes);
       this.budget.release(costBytes);
     };
     let isReceived = false;
     try {
-      if (header.op === Op.Write) yield buffer.subarray(0, bufferBytes);
+      if (header.op === Op.Write || header.op === Op.Replicate) yield buffer.subarray(0, bufferBytes);
       isReceived = true;
     } finally {
       if (!isReceived) release();

@@ -20,6 +20,7 @@ import { messageOf } from '../../../core/errors.js';
 import { writeUint53 } from '../../../core/uint53.js';
 import type { BlobService } from '../blob-service.js';
 import { roomForRead } from '../store/read-blob.js';
+import { recordBytesFor } from '../store/record.js';
 import type { BlobName } from '../store/volume.js';
 
 export type Outcome = Blocks | Buffer | BulkError | void;
@@ -27,19 +28,25 @@ export type Outcome = Blocks | Buffer | BulkError | void;
 /** What an entry's objects and promises take, so that a flood of empty entries is bounded too. */
 const ENTRY_OVERHEAD_BYTES = 1024;
 
+function movesRecords(op: Op): boolean {
+  return op === Op.Replicate || op === Op.Fetch;
+}
+
 /** The part of a frame's buffer that an entry takes: its payload, or the room for its answer. */
 function bufferBytesFor(op: Op, request: Request): number {
   if (op === Op.Write) return sumBytesFor(request.length) + request.length;
   if (op === Op.Read) return roomForRead(request);
+  if (movesRecords(op)) return request.length;
   return op === Op.List ? MAX_LISTED_BLOBS * LISTED_BLOB_BYTES : 0;
 }
 
 /** Checks a frame against the limits, before anything is allocated for it. */
 export function measureFrame(op: Op, requests: readonly Request[]): { bufferBytes: number; costBytes: number } {
   if (op === Op.Hello) throw new ProtocolError('a second greeting');
+  const maxBytes = movesRecords(op) ? recordBytesFor(MAX_BLOB_BYTES) : MAX_BLOB_BYTES;
   let bufferBytes = 0;
   for (const request of requests) {
-    if (request.length > MAX_BLOB_BYTES) throw new ProtocolError(`a blob has at most ${MAX_BLOB_BYTES} bytes`);
+    if (request.length > maxBytes) throw new ProtocolError(`a blob has at most ${MAX_BLOB_BYTES} bytes`);
     if (!Number.isSafeInteger(request.key + 1) || !Number.isSafeInteger(request.offset)) {
       throw new ProtocolError('a key or an offset is out of range');
     }
@@ -62,6 +69,8 @@ export function runFrame(blobs: BlobService, op: Op, requests: readonly Request[
 
 function runEntry(blobs: BlobService, op: Op, request: Request, buffer: Buffer): Promise<Outcome> {
   if (op === Op.Read) return blobs.read(request, buffer);
+  if (op === Op.Replicate) return blobs.replicate(request, buffer);
+  if (op === Op.Fetch) return blobs.fetch(request, buffer);
   if (op === Op.Delete) return blobs.delete(request);
   if (op === Op.List) return blobs.list(request).then((names) => encodeNames(names, buffer));
   const sumBytes = sumBytesFor(request.length);

@@ -16,6 +16,8 @@ export class BlobIndex {
   count = 0;
   /** The size of the records that the index points to. */
   liveBytes = 0;
+  /** A sum over the keys and sizes, which is the same in every copy that holds the same blobs. */
+  digest = 0;
   /** Bounds on every key that was ever set. */
   lowestKey = Infinity;
   highestKey = 0;
@@ -39,6 +41,7 @@ export class BlobIndex {
     const slot = this.find(low, high);
     const replacedBytes = this.word(slot, SIZE);
     if (replacedBytes === 0) this.count++;
+    else this.digest -= this.digestAt(slot);
     this.liveBytes += recordBytes - replacedBytes;
     this.lowestKey = Math.min(this.lowestKey, key);
     this.highestKey = Math.max(this.highestKey, key);
@@ -46,12 +49,14 @@ export class BlobIndex {
     this.words[slot + HIGH] = high;
     this.words[slot + OFFSET] = offset / ALIGNMENT;
     this.words[slot + SIZE] = recordBytes;
+    this.digest = (this.digest + this.digestAt(slot)) >>> 0;
   }
 
   delete(key: number): void {
     let hole = this.find(key >>> 0, Math.floor(key / 2 ** 32));
     if (this.word(hole, SIZE) === 0) return;
     this.count--;
+    this.digest = (this.digest - this.digestAt(hole)) >>> 0;
     this.liveBytes -= this.word(hole, SIZE);
     // Entries that probed past the hole move back into it, so that no marker of deletion is needed.
     for (let slot = this.after(hole); this.word(slot, SIZE) !== 0; slot = this.after(slot)) {
@@ -75,18 +80,47 @@ export class BlobIndex {
     return Float64Array.from(keys).sort();
   }
 
+  /** Where the live records start, in order. */
+  offsets(): Float64Array {
+    return new Float64Array(this.sortedOffsets(0, Infinity)).map((offset) => offset * ALIGNMENT);
+  }
+
+  /** The first `limit` live records that start at `start` or later and before `end`, in order. */
+  placesBetween(start: number, end: number, limit: number): (Place & { key: number })[] {
+    const first = start / ALIGNMENT;
+    const last = this.sortedOffsets(first, end / ALIGNMENT).subarray(0, limit).at(-1) ?? -1;
+    const places = [];
+    for (let slot = 0; slot < this.words.length; slot += WORDS) {
+      const offset = this.word(slot, OFFSET);
+      if (this.word(slot, SIZE) === 0 || offset < first || offset > last) continue;
+      places.push({ key: this.keyAt(slot), ...this.placeAt(slot) });
+    }
+    return places.sort((a, b) => a.offset - b.offset);
+  }
+
   /** Every key, in the order of the records in the file. */
   keysByOffset(): Float64Array {
-    const offsets = new Uint32Array(this.count);
-    for (let slot = 0, taken = 0; slot < this.words.length; slot += WORDS) {
-      if (this.word(slot, SIZE) !== 0) offsets[taken++] = this.word(slot, OFFSET);
-    }
-    offsets.sort();
+    const offsets = this.sortedOffsets(0, Infinity);
     const keys = new Float64Array(this.count);
     for (let slot = 0; slot < this.words.length; slot += WORDS) {
       if (this.word(slot, SIZE) !== 0) keys[rankOf(offsets, this.word(slot, OFFSET))] = this.keyAt(slot);
     }
     return keys;
+  }
+
+  /** In the table's units. */
+  private sortedOffsets(first: number, end: number): Uint32Array {
+    const offsets = new Uint32Array(this.count);
+    let taken = 0;
+    for (let slot = 0; slot < this.words.length; slot += WORDS) {
+      const offset = this.word(slot, OFFSET);
+      if (this.word(slot, SIZE) !== 0 && offset >= first && offset < end) offsets[taken++] = offset;
+    }
+    return offsets.subarray(0, taken).sort();
+  }
+
+  private digestAt(slot: number): number {
+    return mix(mix(this.word(slot, LOW), this.word(slot, HIGH)), this.word(slot, SIZE));
   }
 
   /** The slot that holds the key, or else the free one where it belongs. */
@@ -99,10 +133,7 @@ export class BlobIndex {
   }
 
   private homeOf(low: number, high: number): number {
-    let hash = Math.imul(low ^ this.seed, 0x85ebca6b) ^ Math.imul(high, 0x9e3779b1);
-    hash = Math.imul(hash ^ (hash >>> 15), 0xc2b2ae35);
-    hash = Math.imul(hash ^ (hash >>> 13), 0x27d4eb2f);
-    return Math.floor(((hash >>> 0) / 2 ** 32) * (this.words.length / WORDS)) * WORDS;
+    return Math.floor((mix(low ^ this.seed, high) / 2 ** 32) * (this.words.length / WORDS)) * WORDS;
   }
 
   private grow(): void {
@@ -134,6 +165,12 @@ export class BlobIndex {
   private distance(from: number, to: number): number {
     return to >= from ? to - from : to + this.words.length - from;
   }
+}
+
+function mix(a: number, b: number): number {
+  let hash = Math.imul(a, 0x85ebca6b) ^ Math.imul(b, 0x9e3779b1);
+  hash = Math.imul(hash ^ (hash >>> 15), 0xc2b2ae35);
+  return Math.imul(hash ^ (hash >>> 13), 0x27d4eb2f) >>> 0;
 }
 
 function rankOf(sorted: Uint32Array, value: number): number {

@@ -1,10 +1,17 @@
-/** A volume that is one whole file on this server. It stamps each record, and swaps in the file that a vacuum builds. */
+/**
+ * A copy of a volume that is one whole file on this server. As the primary it stamps each record, and otherwise it
+ * stores the primary's. It swaps in the file that a vacuum builds.
+ */
 import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
 import type { Blocks } from '../../../core/blob-blocks.js';
 import type { Logger } from '../../../core/log.js';
-import type { Stamp, VolumeReport } from '../../../proto/generated/volume.js';
+import { compareStamps } from '../../../core/placement/position.js';
+import { ReplicaRole, type Stamp, type VolumeReport } from '../../../proto/generated/volume.js';
+import { Membership } from '../replica/membership.js';
+import type { PeerCopy } from '../replica/peers.js';
+import type { NewRecord } from './appender.js';
 import { readBlob, readHeader, type StoredRecord } from './read-blob.js';
-import { encodeRecordHead, RecordKind, recordBytesFor, type RecordHeader } from './record.js';
+import { encodeRecordHead, intactHeaderOf, maskOf, RecordKind, recordBytesFor, toggleMask, type RecordHeader } from './record.js';
 import { VacuumCopy } from './vacuum-copy.js';
 import { VolumeFile } from './volume-file.js';
 import { VOLUME_HEADER_BYTES } from './volume-header.js';
@@ -12,17 +19,23 @@ import type { BlobName, BlobRange, Volume } from './volume.js';
 
 export class PlainVolume implements Volume {
   readonly id: number;
+  readonly membership: Membership;
   private issued: Stamp;
   /** Set while a vacuum swaps the file. Records wait for it. */
   private swapping: Promise<unknown> | undefined;
+  private vacuuming: Promise<unknown> | undefined;
+  private readonly closing = new AbortController();
 
   constructor(
-    private file: VolumeFile,
+    /** A vacuum replaces it, so it is good for one turn, or within its `reading`. */
+    public file: VolumeFile,
     /** The disk's own bound on a volume's size, which may be below the one in the header. */
     private readonly diskLimitBytes: () => number,
     private readonly log: Logger,
+    isLone = true,
   ) {
     this.id = file.header.id;
+    this.membership = new Membership(this.id, isLone ? ReplicaRole.LONE : ReplicaRole.OUTSIDER, log);
     this.issued = file.lastStamp;
   }
 
@@ -31,46 +44,52 @@ export class PlainVolume implements Volume {
   }
 
   report(): VolumeReport {
-    const { header, index, failure, sizeBytes, garbageBytes, lastStamp } = this.file;
+    const { header, index, failure, sizeBytes, garbageBytes, position } = this.file;
     return {
       id: this.id,
       volumeClass: header.volumeClass,
       sizeBytes,
       garbageBytes,
-      blobCount: index.count,
+      ...position,
       roomBytes: failure ? 0 : this.roomBytes(),
       highestKey: index.highestKey,
-      lastStamp,
+      replica: this.membership.report(),
       problem: failure ? `takes no writes until its server restarts, as the disk failed: ${failure.message}` : '',
     };
   }
 
-  read(range: BlobRange, room: Buffer): Promise<Blocks> {
+  async read(range: BlobRange, room: Buffer): Promise<Blocks> {
+    this.membership.checkRead();
     const record = this.find(range.key);
-    if (record === undefined) return Promise.reject(new BulkError(Status.Missing, 'no such blob'));
-    return this.file.reading(() => readBlob(record, range, room));
+    if (record === undefined) throw new BulkError(Status.Missing, 'no such blob');
+    return await this.file.reading(() => readBlob(record, range, room));
   }
 
-  write(name: BlobName, blocks: Blocks): Promise<void> {
-    if (this.swapping) return this.swapping.then(() => this.write(name, blocks));
+  async write(name: BlobName, blocks: Blocks): Promise<void> {
+    while (this.swapping) await this.swapping;
+    this.membership.checkWrite();
     // An empty volume takes a blob of any size, or a blob above the limit would fit nowhere.
     if (recordBytesFor(blocks.data.length) > this.roomBytes() && this.file.sizeBytes > VOLUME_HEADER_BYTES) {
-      return Promise.reject(new BulkError(Status.Full, `volume ${this.id} is full`));
+      throw new BulkError(Status.Full, `volume ${this.id} is full`);
     }
-    return this.append(RecordKind.Blob, name, blocks);
+    await this.append(RecordKind.Blob, name, blocks);
   }
 
   async delete(name: BlobName): Promise<void> {
+    this.membership.checkChange();
     const record = this.find(name.key);
-    if (record === undefined) return;
+    // The tombstone that removed it here may still be on its way to the peers.
+    if (record === undefined) return this.membership.lastShared;
     const header = await this.headerOf(record);
     // A damaged header has no cookie to compare, and must not make its blob undeletable.
     if (header !== undefined && header.cookie !== name.cookie) return;
     while (this.swapping) await this.swapping;
+    this.membership.checkChange();
     await this.append(RecordKind.Tombstone, name);
   }
 
   async list(firstKey: number, endKey: number, limit: number): Promise<BlobName[]> {
+    this.membership.checkRead();
     const names: BlobName[] = [];
     for (const key of this.file.index.keysBetween(firstKey, endKey)) {
       const record = this.find(key);
@@ -80,17 +99,83 @@ export class PlainVolume implements Volume {
     return names;
   }
 
-  async vacuum(signal: AbortSignal): Promise<number> {
-    const old = this.file;
-    const draft = await VolumeFile.draft(old.stem, { ...old.header, vacuumedThrough: old.lastStamp }, this.log);
+  /** Resolves once the copy is at rest. */
+  async fence(epoch: number, isMember: boolean): Promise<void> {
+    this.membership.fence(epoch, isMember);
+    await this.file.drain();
+  }
+
+  activate(epoch: number, isPrimary: boolean, peers: readonly PeerCopy[], isWhole: boolean): void {
+    this.membership.activate(epoch, isPrimary, peers, isWhole);
+    this.issued = { epoch, sequence: this.file.lastStamp.sequence };
+  }
+
+  /** Stores the primary's next record. */
+  async replicate(head: Buffer, { kind, key, epoch, sequence }: RecordHeader): Promise<void> {
+    while (this.swapping) await this.swapping;
+    this.membership.checkReplicated(epoch);
     try {
-      const copy = new VacuumCopy(old, draft, signal);
-      await copy.copyLive();
+      if (sequence !== this.issued.sequence + 1) throw new BulkError(Status.Failed, 'the record before it is missing');
+      await this.file.append({ kind, key, head, stamp: (this.issued = { epoch, sequence }) });
+    } catch (error) {
+      this.membership.standStill(epoch, `record ${sequence} of the primary was not stored`);
+      throw error;
+    }
+  }
+
+  /** Stores records that a catch-up has fetched, all or none. */
+  async restore(records: readonly NewRecord[]): Promise<void> {
+    while (this.swapping) await this.swapping;
+    await Promise.all(records.map((record) => this.file.append(record)));
+  }
+
+  /** Unmasked, and unchecked. */
+  async readRecord(key: number): Promise<Buffer | undefined> {
+    const record = this.find(key);
+    if (record === undefined) return undefined;
+    const bytes = Buffer.allocUnsafeSlow(record.recordBytes);
+    await this.file.reading(async () => record.source.read(bytes, record.offset));
+    toggleMask(bytes, maskOf(record.salt, record.offset));
+    return bytes;
+  }
+
+  /** Says whether `good`, a peer's unmasked record, was intact and the right one to replace this copy's. */
+  async mend(key: number, good: Buffer): Promise<boolean> {
+    const { file } = this;
+    const record = this.find(key);
+    const header = intactHeaderOf(good);
+    if (header?.key !== key || record?.recordBytes !== good.length) return false;
+    return file.reading(async () => {
+      const own = await readHeader(record).catch(() => undefined);
+      const isSame = own ? compareStamps(own, header) === 0 : compareStamps(header, file.lastStamp) <= 0;
+      if (isSame) await file.overwrite(good, record.offset);
+      return isSame;
+    });
+  }
+
+  vacuum(signal: AbortSignal): Promise<number> {
+    if (this.closing.signal.aborted) return Promise.resolve(0);
+    return (this.vacuuming = this.rewrite(AbortSignal.any([signal, this.closing.signal])));
+  }
+
+  async close(): Promise<void> {
+    this.closing.abort(new Error('the volume was closed'));
+    await this.vacuuming?.catch(() => undefined);
+    await this.file.close();
+  }
+
+  private async rewrite(signal: AbortSignal): Promise<number> {
+    const old = this.file;
+    const copy = new VacuumCopy(old, signal);
+    let draft: VolumeFile | undefined;
+    try {
+      draft = await VolumeFile.draft(old.stem, { ...old.header, vacuumedThrough: copy.snapshotStamp }, this.log);
+      await copy.copyLive(draft);
       const swapped = this.swap(copy, draft);
       this.swapping = swapped.catch(() => undefined).then(() => (this.swapping = undefined));
       await swapped;
     } catch (error) {
-      await draft.discard();
+      await draft?.discard();
       throw error;
     } finally {
       old.onCommit = undefined;
@@ -100,14 +185,10 @@ export class PlainVolume implements Volume {
     return Math.max(0, reclaimedBytes);
   }
 
-  close(): Promise<void> {
-    return this.file.close();
-  }
-
   private async swap(copy: VacuumCopy, draft: VolumeFile): Promise<void> {
     // The old index file must be at rest too, or a late batch would land in the one that takes its name.
     await this.file.checkpoint();
-    await copy.copyChanges();
+    await copy.copyChanges(draft);
     await draft.publish();
     this.file = draft;
   }
@@ -140,6 +221,7 @@ export class PlainVolume implements Volume {
       sequence: stamp.sequence,
       writtenAtSeconds: Math.floor(Date.now() / 1000),
     };
-    return this.file.append({ kind, key, stamp, head: encodeRecordHead(header, blocks?.sums), rest: blocks?.data });
+    const record = { kind, key, stamp, head: encodeRecordHead(header, blocks?.sums), rest: blocks?.data };
+    return this.membership.share(record, this.file);
   }
 }

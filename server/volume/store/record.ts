@@ -2,7 +2,8 @@
  * A record is a header, the body's block sums, padding, and the body: a blob's data, then its metadata. A stored
  * header's checksum is masked with its place, so a volume file that is itself kept in a blob never passes for records.
  */
-import { MAX_BLOB_BYTES, sumBytesFor } from '../../../core/blob-blocks.js';
+import { isIntact, MAX_BLOB_BYTES, sumBytesFor } from '../../../core/blob-blocks.js';
+import { compareStamps } from '../../../core/placement/position.js';
 import { readUint53, writeUint53 } from '../../../core/uint53.js';
 import { crc32c } from '../../../native/index.js';
 import type { Stamp } from '../../../proto/generated/volume.js';
@@ -86,7 +87,15 @@ export function decodeRecordHeader(record: Buffer, mask: number): RecordHeader |
   return header.bodyBytes <= MAX_BLOB_BYTES ? header : undefined;
 }
 
+/** The header of a whole, unmasked record, if no part of that is damaged. */
+export function intactHeaderOf(record: Buffer): RecordHeader | undefined {
+  const header = record.length < RECORD_HEADER_BYTES ? undefined : decodeRecordHeader(record, 0);
+  if (header === undefined || recordBytesFor(header.bodyBytes) !== record.length) return undefined;
+  const data = record.subarray(record.length - header.bodyBytes);
+  return isIntact({ sums: record.subarray(RECORD_HEADER_BYTES), data }) ? header : undefined;
+}
+
 export function laterStamp(a: Stamp, b: Stamp): Stamp {
-  const { epoch, sequence } = (a.epoch - b.epoch || a.sequence - b.sequence) > 0 ? a : b;
+  const { epoch, sequence } = compareStamps(a, b) > 0 ? a : b;
   return { epoch, sequence };
 }

@@ -3,6 +3,7 @@
  * are copied byte for byte, so stamps and checksums carry over, and damage is neither spread nor hidden.
  */
 import { MiB } from '../../../core/units.js';
+import type { Stamp } from '../../../proto/generated/volume.js';
 import type { IndexEntry } from './index-file.js';
 import { decodeRecordHeader, maskOf, RecordKind, toggleMask } from './record.js';
 import type { VolumeFile } from './volume-file.js';
@@ -14,51 +15,56 @@ const CATCH_UP_ROUNDS = 3;
 export class VacuumCopy {
   private changes: IndexEntry[] = [];
   private memory = Buffer.alloc(0);
+  private readonly keys: Float64Array;
+  private readonly snapshotEnd: number;
+  /** Every record after this stamp is kept, so that a peer can still catch up from it. */
+  readonly snapshotStamp: Stamp;
 
   constructor(
     private readonly from: VolumeFile,
-    private readonly to: VolumeFile,
     private readonly signal: AbortSignal,
-  ) {}
+  ) {
+    this.keys = from.index.keysByOffset();
+    this.snapshotEnd = from.committedBytes;
+    this.snapshotStamp = from.lastStamp;
+    from.onCommit = (entry) => this.changes.push(entry);
+  }
 
   /** Does nearly all of the work, while writes and deletes go on. */
-  async copyLive(): Promise<void> {
-    const keys = this.from.index.keysByOffset();
-    const snapshotEnd = this.from.committedBytes;
-    this.from.onCommit = (entry) => this.changes.push(entry);
-    await this.copy(this.unchangedEntries(keys, snapshotEnd));
-    for (let round = 0; round < CATCH_UP_ROUNDS; round++) await this.copyChanges();
+  async copyLive(to: VolumeFile): Promise<void> {
+    await this.copy(this.unchangedEntries(), to);
+    for (let round = 0; round < CATCH_UP_ROUNDS; round++) await this.copyChanges(to);
   }
 
   /** Once the old file is drained and takes no more records, this makes the copy complete. */
-  copyChanges(): Promise<void> {
+  copyChanges(to: VolumeFile): Promise<void> {
     const { changes } = this;
     this.changes = [];
-    return this.copy(changes);
+    return this.copy(changes, to);
   }
 
   /** A key that was deleted or written again since the snapshot is among the changes. */
-  private *unchangedEntries(keys: Float64Array, snapshotEnd: number): Iterable<IndexEntry> {
-    for (const key of keys) {
+  private *unchangedEntries(): Iterable<IndexEntry> {
+    for (const key of this.keys) {
       const place = this.from.index.get(key);
-      if (place && place.offset < snapshotEnd) yield { kind: RecordKind.Blob, key, ...place };
+      if (place && place.offset < this.snapshotEnd) yield { kind: RecordKind.Blob, key, ...place };
     }
   }
 
-  private async copy(entries: Iterable<IndexEntry>): Promise<void> {
+  private async copy(entries: Iterable<IndexEntry>, to: VolumeFile): Promise<void> {
     let step: IndexEntry[] = [];
     let stepBytes = 0;
     for (const entry of entries) {
       step.push(entry);
       stepBytes += entry.recordBytes;
       if (stepBytes < STEP.bytes && step.length < STEP.records) continue;
-      await this.copyStep(step, stepBytes);
+      await this.copyStep(step, stepBytes, to);
       [step, stepBytes] = [[], 0];
     }
-    if (step.length > 0) await this.copyStep(step, stepBytes);
+    if (step.length > 0) await this.copyStep(step, stepBytes, to);
   }
 
-  private async copyStep(entries: IndexEntry[], bytes: number): Promise<void> {
+  private async copyStep(entries: IndexEntry[], bytes: number, to: VolumeFile): Promise<void> {
     this.signal.throwIfAborted();
     if (this.memory.length < bytes) this.memory = Buffer.allocUnsafeSlow(bytes);
     const records = [];
@@ -67,8 +73,8 @@ export class VacuumCopy {
       const head = this.memory.subarray(used, (used += recordBytes));
       await this.from.source.read(head, offset);
       toggleMask(head, maskOf(this.from.header.salt, offset));
-      records.push({ kind, key, head, stamp: decodeRecordHeader(head, 0) ?? this.to.lastStamp });
+      records.push({ kind, key, head, stamp: decodeRecordHeader(head, 0) ?? to.lastStamp });
     }
-    await Promise.all(records.map((record) => this.to.append(record)));
+    await Promise.all(records.map((record) => to.append(record)));
   }
 }

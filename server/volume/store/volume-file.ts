@@ -5,17 +5,18 @@ import { dirname } from 'node:path';
 import { syncDirectory } from '../../../core/durable-file.js';
 import { toError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
+import type { Position } from '../../../core/placement/position.js';
 import type { Stamp, VolumeHeader } from '../../../proto/generated/volume.js';
 import { Appender, type NewRecord } from './appender.js';
 import { BlobIndex } from './blob-index.js';
 import { fileSource, writeFully, type ByteSource } from './file-io.js';
 import { IndexFile, type IndexEntry } from './index-file.js';
-import { laterStamp, RecordKind } from './record.js';
+import { laterStamp, maskOf, RecordKind, toggleMask } from './record.js';
 import { scanRecords } from './scan.js';
 import { decodeVolumeHeader, encodeVolumeHeader, VOLUME_HEADER_BYTES } from './volume-header.js';
 
 export const DATA_SUFFIX = '.vol';
-const INDEX_SUFFIX = '.idx';
+export const INDEX_SUFFIX = '.idx';
 /** Marks a file that is still being built, and that a start may therefore delete. */
 export const DRAFT_SUFFIX = '.new';
 
@@ -91,12 +92,24 @@ export class VolumeFile {
     return this.committedBytes - VOLUME_HEADER_BYTES - this.index.liveBytes;
   }
 
+  get position(): Position {
+    return { lastStamp: this.lastStamp, blobCount: this.index.count, digest: this.index.digest };
+  }
+
   get failure(): Error | undefined {
     return this.appender.failure;
   }
 
   append(record: NewRecord): Promise<void> {
     return this.appender.append(record);
+  }
+
+  /** Writes an unmasked record over a damaged one with the same stamp. Torn, it leaves no less than there was. */
+  async overwrite(record: Buffer, offset: number): Promise<void> {
+    toggleMask(record, maskOf(this.header.salt, offset));
+    await writeFully(this.file, [record], offset);
+    // A sync reports a failure once, and it may be that of an append.
+    await this.file.datasync().catch((error: unknown) => Promise.reject((this.appender.failure ??= toError(error))));
   }
 
   drain(): Promise<void> {

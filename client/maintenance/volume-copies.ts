@@ -1,0 +1,31 @@
+/**
+ * Copies, moves and drops a volume while it stays in use. A step is safe to repeat, and to abandon at any moment: a
+ * copy counts only once it is complete, and goes only once the others meet the volume's replication without it.
+ */
+import type { ChangeCopiesRequest } from '../../proto/generated/master.js';
+import type { MasterConnection } from '../master/master-connection.js';
+
+const PROGRESS_INTERVAL_MS = 500;
+/** Keepalives notice a dead master long before this. */
+const COPY_TIMEOUT_MS = 24 * 3600_000;
+
+/** Rejects with an OperatorError when the step no longer fits the cluster. */
+export async function changeCopies(
+  master: MasterConnection,
+  step: ChangeCopiesRequest,
+  onProgress?: (doneBytes: number, totalBytes: number) => void,
+): Promise<void> {
+  let isOver = false;
+  async function report(): Promise<void> {
+    const layout = await master.call('layout', {}).catch(() => undefined);
+    const transfer = layout?.transfers.find(({ volume }) => volume === step.volume);
+    if (transfer && !isOver) onProgress?.(transfer.doneBytes, transfer.totalBytes);
+  }
+  const timer = onProgress && setInterval(() => void report(), PROGRESS_INTERVAL_MS);
+  try {
+    await master.call('changeCopies', step, COPY_TIMEOUT_MS);
+  } finally {
+    isOver = true;
+    clearInterval(timer);
+  }
+}

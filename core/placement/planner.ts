@@ -1,0 +1,117 @@
+/** Plans copies, moves and drops of volumes. No step leaves a volume with fewer copies than its rule or than it had. */
+import { Room, type Layout, type LayoutDisk, type LayoutVolume, type Plan, type Step } from './layout.js';
+import { copiesOf, explainUnmet, place } from './replication.js';
+
+/** Brings every volume to its rule, those with the fewest copies first. Copies on draining disks do not count. */
+export function planRepair(layout: Layout): Plan {
+  const plan: Plan = { steps: [], stuck: [] };
+  const room = new Room();
+  for (const volume of layout.volumes.toSorted((a, b) => a.copies.length - b.copies.length || a.id - b.id)) {
+    repairVolume(layout, volume, room, plan);
+  }
+  return plan;
+}
+
+/** Empties these disks, as well as those that are already draining, of the volumes that they hold. */
+export function planDrain(layout: Layout, diskIds: readonly string[]): Plan {
+  return planRepair({
+    disks: layout.disks.map((disk) => (diskIds.includes(disk.id) ? { ...disk, isDraining: true } : disk)),
+    volumes: layout.volumes.filter(({ copies }) => copies.some((id) => diskIds.includes(id))),
+  });
+}
+
+/** Evens out the share of each disk that volumes take. A volume moves once at most, and only if it has all its copies. */
+export function planBalance(layout: Layout): Plan {
+  const balance = new Balance(layout);
+  const steps: Step[] = [];
+  for (let step; (step = balance.nextMove());) steps.push(step);
+  return { steps, stuck: [] };
+}
+
+function disksOf({ disks }: Layout, ids: readonly string[]): LayoutDisk[] {
+  return ids.flatMap((id) => disks.find((disk) => disk.id === id) ?? []);
+}
+
+/** Where a new copy may go, the best first. That includes the other disks of a server whose copy is leaving. */
+function candidatesFor(layout: Layout, volume: LayoutVolume, staying: readonly LayoutDisk[], room: Room): LayoutDisk[] {
+  const taken = new Set(staying.map(({ server }) => server));
+  const free = layout.disks.filter(({ id, server }) => !taken.has(server) && !volume.copies.includes(id));
+  const stale = free.filter((disk) => volume.staleCopies.includes(disk.id) && disk.isUp && !disk.isDraining);
+  const fresh = free.filter((disk) => !stale.includes(disk) && room.accepts(disk, volume));
+  return [...stale, ...fresh.sort((a, b) => room.freeBytes(b) - room.freeBytes(a))];
+}
+
+function repairVolume(layout: Layout, volume: LayoutVolume, room: Room, plan: Plan): void {
+  const { id, sizeBytes, replication } = volume;
+  const present = disksOf(layout, volume.copies);
+  if (present.length === 0) return void plan.stuck.push({ volume: id, reason: 'no current copy can be reached' });
+  const staying = present.filter((disk) => disk.isUp && !disk.isDraining);
+  const { kept, added, missing } = place(replication, staying, candidatesFor(layout, volume, staying, room));
+  // A copy in the wrong place is better than none, so as many of them stay as there are places missing.
+  const replaced = (to: LayoutDisk): LayoutDisk | undefined => present.find(({ server }) => server === to.server);
+  const leaving = present.filter((disk) => !kept.includes(disk) && !added.some((to) => replaced(to) === disk));
+  leaving.splice(0, missing);
+  for (const to of added) {
+    room.take(to, sizeBytes);
+    plan.steps.push({ volume: id, sizeBytes, from: replaced(to) ?? leaving.shift(), to });
+  }
+  for (const from of leaving) plan.steps.push({ volume: id, sizeBytes, from });
+  if (missing === 0) return;
+  const usable = layout.disks.filter((disk) => disk.isUp && !disk.isDraining && disk.diskType === volume.diskType);
+  plan.stuck.push({ volume: id, reason: explainUnmet(replication, usable) ?? 'no other server in its place has room' });
+}
+
+class Balance {
+  private readonly room = new Room();
+  private readonly heldBytes = new Map<string, number>();
+  private readonly movable = new Set<LayoutVolume>();
+  private readonly disks: LayoutDisk[];
+
+  constructor(private readonly layout: Layout) {
+    this.disks = layout.disks.filter((disk) => disk.isUp && !disk.isDraining && disk.totalBytes > 0);
+    for (const volume of layout.volumes.toSorted((a, b) => b.sizeBytes - a.sizeBytes)) {
+      for (const id of volume.copies) this.hold(id, volume.sizeBytes);
+      if (volume.copies.length === copiesOf(volume.replication)) this.movable.add(volume);
+    }
+  }
+
+  nextMove(): Step | undefined {
+    const emptiestFirst = this.disks.toSorted((a, b) => this.share(a) - this.share(b));
+    for (const from of emptiestFirst.toReversed()) {
+      const held = [...this.movable].filter(({ copies }) => copies.includes(from.id));
+      for (const to of emptiestFirst) {
+        const volume = held.find((each) => this.helps(each, from, to) && this.mayMove(each, from, to));
+        if (volume) return this.move(volume, from, to);
+      }
+    }
+    return undefined;
+  }
+
+  /** The source must not end up the emptier of the two, or the next plan would move something back. */
+  private helps({ sizeBytes }: LayoutVolume, from: LayoutDisk, to: LayoutDisk): boolean {
+    return sizeBytes > 0 && this.share(to, sizeBytes) <= this.share(from, -sizeBytes);
+  }
+
+  private mayMove(volume: LayoutVolume, from: LayoutDisk, to: LayoutDisk): boolean {
+    const others = disksOf(this.layout, volume.copies).filter((disk) => disk !== from);
+    if (!candidatesFor(this.layout, volume, others, this.room).includes(to)) return false;
+    return place(volume.replication, [...others, to], []).missing === 0;
+  }
+
+  private move(volume: LayoutVolume, from: LayoutDisk, to: LayoutDisk): Step {
+    const { id, sizeBytes } = volume;
+    this.movable.delete(volume);
+    this.room.take(to, sizeBytes);
+    this.hold(to.id, sizeBytes);
+    this.hold(from.id, -sizeBytes);
+    return { volume: id, sizeBytes, from, to };
+  }
+
+  private hold(diskId: string, bytes: number): void {
+    this.heldBytes.set(diskId, (this.heldBytes.get(diskId) ?? 0) + bytes);
+  }
+
+  private share(disk: LayoutDisk, moreBytes = 0): number {
+    return ((this.heldBytes.get(disk.id) ?? 0) + moreBytes) / disk.totalBytes;
+  }
+}

@@ -1,0 +1,47 @@
+/** The topology in the planners' terms. */
+import { SINGLE_COPY } from '../../../core/placement/replication.js';
+import type { ClusterLayout, ClusterLayout_Disk, ClusterLayout_Volume } from '../../../proto/generated/master.js';
+import type { Topology } from '../topology.js';
+import type { Copy, Holder } from '../volume-node.js';
+import { isReadable, isSound, standingOf } from './standing.js';
+
+export function layoutOf(topology: Topology): ClusterLayout {
+  const copies = topology.allCopies();
+  const holders = topology.holders;
+  return {
+    disks: holders.map((holder) => diskOf(topology, holder)),
+    volumes: topology.catalog.volumeIds().map((id) => volumeOf(topology, id, copies.get(id) ?? [])),
+    transfers: holders.flatMap(({ node, disk }) =>
+      node.isAlive ? disk.transfers.map((transfer) => ({ ...transfer, toServer: node.address })) : [],
+    ),
+  };
+}
+
+function diskOf({ catalog }: Topology, { node, disk }: Holder): ClusterLayout_Disk {
+  const { id, path, diskType, totalBytes, freeBytes, transfers } = disk;
+  const comingBytes = transfers.reduce((sum, transfer) => sum + transfer.totalBytes - transfer.doneBytes, 0);
+  return {
+    ...node.site,
+    id,
+    path,
+    diskType,
+    totalBytes,
+    freeBytes: Math.max(0, freeBytes - comingBytes),
+    isUp: node.isAlive && disk.problem === '',
+    isDraining: catalog.isDraining(id),
+  };
+}
+
+function volumeOf({ catalog }: Topology, id: number, copies: readonly Copy[]): ClusterLayout_Volume {
+  const set = catalog.replicaSet(id);
+  const { members, outsiders } = set ? standingOf(set, copies) : { members: copies.filter(isReadable), outsiders: [] };
+  const { report } = members[0] ?? copies[0] ?? {};
+  return {
+    id,
+    replication: set?.replication || report?.volumeClass?.replication || SINGLE_COPY,
+    diskType: members[0]?.disk.diskType ?? '',
+    sizeBytes: report ? report.sizeBytes - report.garbageBytes : 0,
+    copies: members.map(({ disk }) => disk.id),
+    staleCopies: outsiders.filter((copy) => isReadable(copy) && isSound(copy)).map(({ disk }) => disk.id),
+  };
+}

@@ -1,0 +1,197 @@
+/**
+ * Keeps each volume's copies in step with its replica set. It looks at the reports a few times a second and does the
+ * one thing that is due, so nothing depends on an earlier step having finished. It copies no volumes.
+ */
+import { monotonicMs } from '../../../core/clock.js';
+import { messageOf, OperatorError } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { Mutex } from '../../../core/mutex.js';
+import { comparePositions, isLevel } from '../../../core/placement/position.js';
+import { SINGLE_COPY } from '../../../core/placement/replication.js';
+import { ReplicaSet } from '../../../proto/generated/master.js';
+import { ReplicaRole } from '../../../proto/generated/volume.js';
+import type { Topology } from '../topology.js';
+import { SILENCE_MS, type Copy } from '../volume-node.js';
+import { CopyOrders } from './copy-orders.js';
+import { reform, type Reform } from './reform.js';
+import { isReadable, isSound, standingOf, type Standing } from './standing.js';
+
+const REVIEW_MS = 200;
+const MAX_CHORES = 64;
+const PAUSE_AFTER_FAILURE_MS = 500;
+/** How long a client's wish to change a volume counts. One that is kept waiting repeats it. */
+const DEMAND_MS = 10_000;
+
+type Chore = () => Promise<unknown>;
+
+export class Keeper {
+  /** Volumes that are being copied, whose outsiders are therefore no surplus. */
+  readonly copying = new Set<number>();
+  private readonly locks = new Map<number, Mutex>();
+  private readonly pausedUntilMs = new Map<number, number>();
+  private readonly demandedUntilMs = new Map<number, number>();
+  private readonly timer = setInterval(() => this.review(), REVIEW_MS).unref();
+
+  constructor(
+    private readonly topology: Topology,
+    /** A disk that has been away this long is not expected back. */
+    readonly repairDelayMs: number,
+    private readonly log: Logger,
+  ) {}
+
+  /** Whatever changes a volume's set, or gives orders to its members, runs in here. */
+  async exclusively<T>(volume: number, work: () => Promise<T>): Promise<T> {
+    const lock = this.locks.get(volume) ?? new Mutex();
+    this.locks.set(volume, lock);
+    try {
+      return await lock.run(work);
+    } finally {
+      if (lock.idle) this.locks.delete(volume);
+    }
+  }
+
+  /** A member that is away stays one, and so can serve the moment it is back, until a change has to pass it by. */
+  demand(volume: number): void {
+    if (this.topology.catalog.replicaSet(volume) === undefined) return;
+    if (!this.isDemanded(volume)) void this.topology.refresh(this.topology.copiesOf(volume).map(({ node }) => node));
+    this.demandedUntilMs.set(volume, monotonicMs() + DEMAND_MS);
+  }
+
+  /** Whether a disk's copy of the volume is worth waiting for. */
+  isAwaited(diskId: string): boolean {
+    const awayMs = this.topology.awayMs(diskId);
+    return awayMs !== undefined && awayMs < Math.max(this.repairDelayMs, this.isStarting() ? SILENCE_MS : 0);
+  }
+
+  /** Within {@link exclusively}. */
+  reform(set: ReplicaSet, change: Reform): Promise<void> {
+    return reform(this.topology, set, change, this.log);
+  }
+
+  /** Within {@link exclusively}: makes these copies, which must be current, the volume's members. */
+  found(volume: number, copies: readonly Copy[]): Promise<void> {
+    const known = this.topology.catalog.replicaSet(volume);
+    const epochs = this.topology.copiesOf(volume).flatMap(({ report }) => [report.lastStamp, report.replica]);
+    const set = ReplicaSet.create({
+      volume,
+      epoch: Math.max(...[...epochs, known].map((each) => each?.epoch ?? 0)),
+      members: copies.map(({ disk }) => disk.id),
+      replication: known?.replication || copies[0]?.report.volumeClass?.replication || SINGLE_COPY,
+    });
+    return this.reform(set, { mayShrink: false });
+  }
+
+  /** Within {@link exclusively}: ends a volume for good. Its copies are dropped, also those that return later. */
+  async retire(volume: number): Promise<void> {
+    const { epoch = 1, replication } = this.topology.catalog.replicaSet(volume) ?? {};
+    await this.topology.catalog.saveReplicaSet(ReplicaSet.create({ volume, epoch: epoch + 1, replication, retired: true }));
+  }
+
+  /** Stops waiting for the members of a volume. An outdated copy is better than none, and takes their place. */
+  giveUp(volume: number): Promise<void> {
+    return this.exclusively(volume, async () => {
+      const { catalog } = this.topology;
+      const copies = this.topology.copiesOf(volume).filter(isReadable);
+      const set = catalog.replicaSet(volume);
+      if (!catalog.volumeIds().includes(volume)) throw new OperatorError(`this cluster has no volume ${volume}`);
+      if ((set ? standingOf(set, copies).members : copies).length > 0) {
+        throw new OperatorError(`volume ${volume} is not lost: a current copy can be reached`);
+      }
+      this.log.warn({ volume }, 'the operator has given up the copies that are away');
+      await (copies.length > 0 ? this.adopt(volume, copies) : catalog.forgetVolume(volume));
+    });
+  }
+
+  close(): void {
+    clearInterval(this.timer);
+  }
+
+  private review(): void {
+    const nowMs = monotonicMs();
+    for (const times of [this.pausedUntilMs, this.demandedUntilMs]) {
+      for (const [volume, untilMs] of times) if (untilMs < nowMs) times.delete(volume);
+    }
+    for (const [volume, copies] of this.topology.allCopies()) {
+      if (this.locks.size >= MAX_CHORES) return;
+      if (this.locks.has(volume) || this.pausedUntilMs.has(volume)) continue;
+      const chore = this.choreFor(volume, copies);
+      if (chore === undefined) continue;
+      this.exclusively(volume, chore).catch((error: unknown) => {
+        this.pausedUntilMs.set(volume, monotonicMs() + PAUSE_AFTER_FAILURE_MS);
+        this.log.warn({ volume }, `cannot bring the copies in step yet: ${messageOf(error)}`);
+      });
+    }
+  }
+
+  private choreFor(volume: number, copies: readonly Copy[]): Chore | undefined {
+    const set = this.topology.catalog.replicaSet(volume);
+    const readable = copies.filter(isReadable);
+    if (set?.retired) return this.dropping({ volume, epoch: 2 ** 32 - 1 }, copies);
+    // The master died while it made the volume, or its catalog has been restored from a backup.
+    const isUnaccounted = ({ report }: Copy): boolean =>
+      set ? (report.lastStamp?.epoch ?? 0) > set.epoch : report.replica?.role !== ReplicaRole.LONE;
+    if (readable.some(isUnaccounted)) {
+      return this.topology.uptimeMs < SILENCE_MS ? undefined : () => this.adopt(volume, readable);
+    }
+    if (set === undefined) return undefined;
+    const ahead = readable.find(({ report }) => (report.replica?.epoch ?? 0) > set.epoch);
+    if (ahead) return () => this.topology.catalog.saveReplicaSet({ ...set, epoch: ahead.report.replica?.epoch ?? 0 });
+    return this.upkeepOf(set, standingOf(set, copies));
+  }
+
+  private upkeepOf(set: ReplicaSet, { members, absent, outsiders, isFormed, isWhole }: Standing): Chore | undefined {
+    const orders = new CopyOrders(this.topology, set);
+    const isServing = ({ report }: Copy): boolean => report.replica?.role !== ReplicaRole.OUTSIDER;
+    const impostor = outsiders.filter(isReadable).find(isServing);
+    if (impostor) return () => orders.fence(impostor, false);
+
+    const isAnyAwaited = absent.some((id) => this.isAwaited(id));
+    if (members.length === 0) return isAnyAwaited ? undefined : this.fallingBack(set, outsiders);
+    const isDemanded = this.isDemanded(set.volume) && !this.isStarting();
+    const mayShrink = isDemanded || (absent.length > 0 && !isAnyAwaited);
+    if (absent.length > 0 && !mayShrink) {
+      const returned = members.find((copy) => !isServing(copy));
+      return returned && (() => orders.fence(returned, true));
+    }
+    const canShedUnsound = members.some(isSound) && !members.every(isSound);
+    if (!isFormed || canShedUnsound) return () => this.reform(set, { mayShrink });
+    const hasSurplus = isWhole && members.every(isSound) && !this.copying.has(set.volume);
+    return hasSurplus ? this.dropping(set, outsiders) : undefined;
+  }
+
+  private dropping(set: Pick<ReplicaSet, 'volume' | 'epoch'>, copies: readonly Copy[]): Chore | undefined {
+    const copy = copies.find(({ node }) => node.isAlive);
+    return copy && (() => new CopyOrders(this.topology, set).drop(copy));
+  }
+
+  /** With every member lost, a former one still has every blob, and at worst some that have been deleted since. */
+  private fallingBack(set: ReplicaSet, outsiders: readonly Copy[]): Chore | undefined {
+    const former = outsiders.filter((copy) => isReadable(copy) && set.formerMembers.includes(copy.disk.id));
+    const members = furthestOf(former).map(({ disk }) => disk.id);
+    if (members.length === 0) return undefined;
+    return () => {
+      this.log.warn({ volume: set.volume }, 'no current copy has returned; using one that may have missed deletes');
+      const formerMembers = [...set.members, ...set.formerMembers].filter((id) => !members.includes(id));
+      return this.reform({ ...set, members, formerMembers }, { mayShrink: true });
+    };
+  }
+
+  private adopt(volume: number, copies: readonly Copy[]): Promise<void> {
+    this.log.warn({ volume }, 'the catalog does not account for this volume; using its latest copies');
+    return this.found(volume, furthestOf(copies));
+  }
+
+  private isDemanded(volume: number): boolean {
+    return this.demandedUntilMs.has(volume);
+  }
+
+  /** Servers that seem away may just not have found this master yet. */
+  private isStarting(): boolean {
+    return this.topology.uptimeMs < SILENCE_MS && this.topology.isAnyDiskExpected();
+  }
+}
+
+function furthestOf(copies: readonly Copy[]): Copy[] {
+  const [best] = copies.toSorted((a, b) => comparePositions(b.report, a.report));
+  return copies.filter(({ report }) => best && isLevel(report, best.report));
+}

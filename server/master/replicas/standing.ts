@@ -1,0 +1,41 @@
+/** How the copies that servers report measure up to a volume's replica set. */
+import { copiesOf } from '../../../core/placement/replication.js';
+import type { ReplicaSet } from '../../../proto/generated/master.js';
+import { ReplicaRole } from '../../../proto/generated/volume.js';
+import type { Copy } from '../volume-node.js';
+
+export interface Standing {
+  /** Those that can be read, in the set's order. */
+  readonly members: Copy[];
+  /** The disks of the other members. */
+  readonly absent: string[];
+  /** On live servers, and not among `members`. */
+  readonly outsiders: Copy[];
+  /** Every member has its role in the set's epoch, so the volume takes deletes. */
+  readonly isFormed: boolean;
+  /** It has all its copies too, and so takes blobs. */
+  readonly isWhole: boolean;
+}
+
+export function isReadable({ node, report }: Copy): boolean {
+  return node.isAlive && report.replica !== undefined;
+}
+
+export function isSound({ disk, report }: Copy): boolean {
+  return disk.problem === '' && report.problem === '';
+}
+
+export function standingOf(set: ReplicaSet, copies: readonly Copy[]): Standing {
+  const members = set.members.flatMap((id) => copies.find((copy) => copy.disk.id === id && isReadable(copy)) ?? []);
+  const absent = set.members.filter((id) => !members.some(({ disk }) => disk.id === id));
+  const hasRole = ({ report: { replica } }: Copy, rank: number): boolean =>
+    replica?.epoch === set.epoch && replica.role === (rank === 0 ? ReplicaRole.PRIMARY : ReplicaRole.SECONDARY);
+  const isFormed = members.length > 0 && absent.length === 0 && members.every(hasRole);
+  return {
+    members,
+    absent,
+    outsiders: copies.filter((copy) => copy.node.isAlive && !members.includes(copy)),
+    isFormed,
+    isWhole: isFormed && members.length >= copiesOf(set.replication),
+  };
+}

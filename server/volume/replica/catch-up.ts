@@ -1,0 +1,205 @@
+/**
+ * Brings one copy level with its peers. It appends the tail that it lacks if their history continues its own, and is
+ * otherwise rebuilt beside itself, so that what it held stays until something better is complete. Each record is
+ * checked before it is stored, and the whole by the digest of the index, so any attempt resumes where the last ended.
+ */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { FsError, messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { compareStamps, isLevel, NO_STAMP } from '../../../core/placement/position.js';
+import { MiB } from '../../../core/units.js';
+import type { CatchUpRequest, HistoryCursor, HistoryPage, RecordPlace } from '../../../proto/generated/replica.js';
+import type { Stamp, TransferReport } from '../../../proto/generated/volume.js';
+import type { Disk } from '../disk.js';
+import type { NewRecord } from '../store/appender.js';
+import type { PlainVolume } from '../store/plain-volume.js';
+import { decodeRecordHeader, intactHeaderOf, laterStamp, RecordKind } from '../store/record.js';
+import type { VolumeFile } from '../store/volume-file.js';
+import { lastRecordStamp } from './history.js';
+import type { PeerCopy } from './peers.js';
+
+const STEP = { bytes: 8 * MiB, records: 4096, perSecond: 4 };
+
+export type Method = 'in sync' | 'tail' | 'rebuild';
+
+/** The file that is being filled. */
+interface Target {
+  file(): VolumeFile;
+  append(records: readonly NewRecord[]): Promise<unknown>;
+  /** The last record that it has. */
+  after: Stamp;
+}
+
+/** The source's history does not continue the target's. */
+class Mismatch extends Error {}
+
+export interface CatchUpParts {
+  readonly disk: Disk;
+  /** Absent if the disk has no copy that can be read. */
+  readonly own: PlainVolume | undefined;
+  readonly sources: readonly PeerCopy[];
+  readonly signal: AbortSignal;
+  readonly log: Logger;
+}
+
+export class CatchUp {
+  readonly progress: TransferReport;
+  private readonly startedAtMs = performance.now();
+  private memory = Buffer.alloc(0);
+
+  constructor(
+    private readonly volume: number,
+    private readonly request: Pick<CatchUpRequest, 'tailOnly' | 'bytesPerSecond'>,
+    private readonly parts: CatchUpParts,
+  ) {
+    this.progress = { volume, doneBytes: 0, totalBytes: 0 };
+  }
+
+  async run(): Promise<Method> {
+    const { own, disk } = this.parts;
+    if (own && !own.file.failure) {
+      const target = { file: () => own.file, append: own.restore.bind(own), after: own.file.lastStamp };
+      if ((await this.follow(target)) || this.request.tailOnly) return this.progress.doneBytes > 0 ? 'tail' : 'in sync';
+    }
+    if (this.request.tailOnly) throw new FsError('EIO', `the copy of volume ${this.volume} takes no records`);
+    await disk.incoming.build(this.volume, (resumed, begin) => this.rebuild(resumed, begin), disk.install.bind(disk));
+    return 'rebuild';
+  }
+
+  private async rebuild(
+    resumed: VolumeFile | undefined,
+    begin: (header: VolumeFile['header']) => Promise<VolumeFile>,
+  ): Promise<void> {
+    if (resumed && (await this.fill(resumed))) return;
+    const { header, report } = await this.fromAnySource((source) => source.history({}));
+    if (!header || !report) throw new FsError('EIO', `no source describes volume ${this.volume}`);
+    this.parts.disk.checkRoomFor(this.volume, report.sizeBytes - report.garbageBytes);
+    if (await this.fill(await begin({ ...header, vacuumedThrough: report.lastStamp }))) return;
+    throw new FsError('EAGAIN', `volume ${this.volume} was vacuumed or damaged while it was copied`);
+  }
+
+  private async fill(file: VolumeFile): Promise<boolean> {
+    const append = (records: readonly NewRecord[]): Promise<unknown> => Promise.all(records.map((r) => file.append(r)));
+    return this.follow({ file: () => file, append, after: await lastRecordStamp(file) });
+  }
+
+  /** Says whether the target has become level with a source. */
+  private async follow(target: Target): Promise<boolean> {
+    try {
+      await this.fromAnySource((source, isLast) => this.pull(source, target, isLast));
+      return true;
+    } catch (error) {
+      if (!(error instanceof Mismatch)) throw error;
+      this.parts.log.info({ volume: this.volume }, `this copy cannot be continued: ${error.message}`);
+      return false;
+    }
+  }
+
+  /** When all fail, a mismatch counts for more than a source that was not reached. */
+  private async fromAnySource<T>(use: (source: PeerCopy, isLast: boolean) => Promise<T>): Promise<T> {
+    const { sources, signal, log } = this.parts;
+    let failure: unknown = new FsError('EINVAL', 'a catch-up needs a source');
+    for (const source of sources) {
+      try {
+        return await use(source, source === sources.at(-1));
+      } catch (error) {
+        signal.throwIfAborted();
+        if (!(failure instanceof Mismatch)) failure = error;
+        if (error instanceof Mismatch) continue;
+        log.warn({ volume: this.volume }, `cannot copy from ${source.address}: ${messageOf(error)}`);
+      }
+    }
+    throw failure;
+  }
+
+  private async pull(source: PeerCopy, target: Target, isLastSource: boolean): Promise<void> {
+    const base = target.file().header.vacuumedThrough;
+    for (let cursor: HistoryCursor | undefined; ;) {
+      const page: HistoryPage = await source.history({ after: target.after, base, cursor });
+      if (!page.next || !page.report) throw new Mismatch(page.mismatch);
+      cursor = page.next;
+      this.progress.totalBytes = this.progress.doneBytes + bytesOf(page.records) + page.laterBytes;
+      for (const step of this.stepsOf(page.records)) {
+        const fetched = await this.fetch(source, cursor.salt, step);
+        await this.store(target, fetched, isLastSource ? cursor.liveEnd : undefined);
+        await this.pace(bytesOf(step));
+      }
+      if (page.laterBytes > 0) continue;
+      if (isLevel(target.file().position, page.report)) return;
+      throw new Mismatch('the copies hold different blobs');
+    }
+  }
+
+  private *stepsOf(places: readonly RecordPlace[]): Iterable<RecordPlace[]> {
+    const limitBytes = Math.min(STEP.bytes, this.request.bytesPerSecond / STEP.perSecond || Infinity);
+    let step: RecordPlace[] = [];
+    let stepBytes = 0;
+    for (const place of places) {
+      step.push(place);
+      stepBytes += place.recordBytes;
+      if (stepBytes < limitBytes && step.length < STEP.records) continue;
+      yield step;
+      [step, stepBytes] = [[], 0];
+    }
+    if (step.length > 0) yield step;
+  }
+
+  private async fetch(source: PeerCopy, salt: number, step: RecordPlace[]): Promise<[RecordPlace, Buffer][]> {
+    this.parts.signal.throwIfAborted();
+    if (this.memory.length < bytesOf(step)) this.memory = Buffer.allocUnsafeSlow(bytesOf(step));
+    let used = 0;
+    const fetched = step.map((place): [RecordPlace, Buffer] => [
+      place,
+      this.memory.subarray(used, (used += place.recordBytes)),
+    ]);
+    // The memory is used again, so no fetch may outlive a failure.
+    const outcomes = await Promise.allSettled(fetched.map(([{ offset }, into]) => source.fetch(salt, offset, into)));
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+    return fetched;
+  }
+
+  /**
+   * Damage sends the catch-up to the next source. The last one gives `liveEnd`: a live blob that is damaged there too
+   * is copied as it is, or one flipped bit would keep a whole volume from being copied.
+   */
+  private async store(target: Target, fetched: [RecordPlace, Buffer][], liveEnd: number | undefined): Promise<void> {
+    const records: NewRecord[] = [];
+    let { after } = target;
+    let damage: Error | undefined;
+    for (const [{ key, offset, tombstone }, head] of fetched) {
+      if (!intactHeaderOf(head) && !(await this.salvage(key, head)) && offset >= (liveEnd ?? 0)) {
+        damage = new (liveEnd === undefined ? Error : Mismatch)(`the record with key ${key} is damaged there`);
+        break;
+      }
+      const header = decodeRecordHeader(head, 0);
+      if (header && compareStamps(header, after) <= 0) continue;
+      after = laterStamp(after, header ?? NO_STAMP);
+      records.push({ kind: tombstone ? RecordKind.Tombstone : RecordKind.Blob, key, head, stamp: after });
+    }
+    await target.append(records);
+    target.after = after;
+    if (damage) throw damage;
+  }
+
+  /** The copy that a rebuild replaces may have the only good bytes of a blob. */
+  private async salvage(key: number, damaged: Buffer): Promise<boolean> {
+    const wanted = decodeRecordHeader(damaged, 0);
+    const kept = await this.parts.own?.readRecord(key).catch(() => undefined);
+    const header = kept && intactHeaderOf(kept);
+    if (!wanted || !header || compareStamps(wanted, header) !== 0) return false;
+    kept.copy(damaged);
+    return true;
+  }
+
+  private async pace(bytes: number): Promise<void> {
+    this.progress.doneBytes += bytes;
+    const { bytesPerSecond } = this.request;
+    if (bytesPerSecond === 0) return;
+    const aheadMs = (this.progress.doneBytes / bytesPerSecond) * 1000 - (performance.now() - this.startedAtMs);
+    if (aheadMs > 0) await sleep(aheadMs, undefined, { signal: this.parts.signal });
+  }
+}
+
+function bytesOf(places: readonly RecordPlace[]): number {
+  return places.reduce((sum, place) => sum + place.recordBytes, 0);
+}

@@ -1,0 +1,102 @@
+/**
+ * What one copy of a volume may do, which is the master's word. The word is not stored: after a start, a copy that has
+ * peers or has had any serves nothing until the master has spoken again.
+ */
+import { BulkError, Op, Status } from '../../../client/blobs/bulk-protocol.js';
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { ReplicaRole, type ReplicaReport } from '../../../proto/generated/volume.js';
+import type { NewRecord } from '../store/appender.js';
+import type { VolumeFile } from '../store/volume-file.js';
+import type { PeerCopy } from './peers.js';
+
+/** A vacuum would take from an absent peer the tail that it needs, so one that is not urgent waits this long. */
+const ABSENCE_MS = 10 * 60_000;
+const NOTHING = Buffer.alloc(0);
+
+export class Membership {
+  epoch = 0;
+  peers: readonly PeerCopy[] = [];
+  /** Settles with the record that was sent to the peers last. */
+  lastShared: Promise<void> | undefined;
+  private isWhole = true;
+  private historyWantedUntilMs = 0;
+
+  constructor(
+    private readonly volume: number,
+    public role: ReplicaRole,
+    private readonly log: Logger,
+  ) {}
+
+  report(): ReplicaReport {
+    return { role: this.role, epoch: this.epoch, keepsHistory: performance.now() < this.historyWantedUntilMs };
+  }
+
+  keepHistoryFor(durationMs: number): void {
+    this.historyWantedUntilMs = Math.max(this.historyWantedUntilMs, performance.now() + durationMs);
+  }
+
+  fence(epoch: number, isMember: boolean): void {
+    if (epoch < this.epoch) throw new UnavailableError(`volume ${this.volume} has moved on to epoch ${this.epoch}`);
+    this.epoch = epoch;
+    this.role = isMember ? ReplicaRole.FENCED : ReplicaRole.OUTSIDER;
+  }
+
+  activate(epoch: number, isPrimary: boolean, peers: readonly PeerCopy[], isWhole: boolean): void {
+    if (epoch !== this.epoch || this.role !== ReplicaRole.FENCED) {
+      throw new UnavailableError(`volume ${this.volume} is not fenced in epoch ${epoch}`);
+    }
+    this.role = isPrimary ? ReplicaRole.PRIMARY : ReplicaRole.SECONDARY;
+    this.peers = peers;
+    this.lastShared = undefined;
+    this.isWhole = isWhole;
+    this.historyWantedUntilMs = isWhole ? 0 : performance.now() + ABSENCE_MS;
+  }
+
+  checkRead(): void {
+    if (this.role === ReplicaRole.OUTSIDER) this.refuse('is not known to be current');
+  }
+
+  checkChange(): void {
+    if (this.role !== ReplicaRole.LONE && this.role !== ReplicaRole.PRIMARY) this.refuse('is not the primary');
+  }
+
+  checkWrite(): void {
+    this.checkChange();
+    if (!this.isWhole) throw new BulkError(Status.Full, `volume ${this.volume} is short of a copy`);
+  }
+
+  checkReplicated(epoch: number): void {
+    if (this.role !== ReplicaRole.SECONDARY || epoch !== this.epoch) this.refuse(`is no secondary in epoch ${epoch}`);
+  }
+
+  /** Has every member store the record. It settles only when all are done with the record's buffers. */
+  share(record: NewRecord, file: VolumeFile): Promise<void> {
+    if (this.peers.length === 0) return file.append(record);
+    // The appender masks the head in place.
+    const blocks = { sums: Buffer.from(record.head), data: record.rest ?? NOTHING };
+    const length = blocks.sums.length + blocks.data.length;
+    const request = { volume: this.volume, key: record.key, cookie: 0, offset: 0, length };
+    const call = { op: Op.Replicate, request, blocks, deadlineMs: Infinity };
+    const outcomes = Promise.allSettled([file.append(record), ...this.peers.map(({ server }) => server.send(call))]);
+    return (this.lastShared = outcomes.then((all) => {
+      const failure = all.find((outcome) => outcome.status === 'rejected');
+      if (failure === undefined) return;
+      const message = `a copy of volume ${this.volume} took no record: ${messageOf(failure.reason)}`;
+      this.standStill(record.stamp.epoch, message);
+      throw failure === all[0] ? failure.reason : new BulkError(Status.Failed, message);
+    }));
+  }
+
+  /** The members may now differ, so nothing more changes until the master has levelled them. */
+  standStill(epoch: number, reason: string): void {
+    if (epoch !== this.epoch || (this.role !== ReplicaRole.PRIMARY && this.role !== ReplicaRole.SECONDARY)) return;
+    this.role = ReplicaRole.FENCED;
+    this.log.warn({ volume: this.volume }, reason);
+  }
+
+  private refuse(reason: string): never {
+    throw new BulkError(Status.WrongServer, `this copy of volume ${this.volume} ${reason}`);
+  }
+}

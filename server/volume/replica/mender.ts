@@ -1,0 +1,40 @@
+/** Puts a peer's good bytes in the place of a damaged record. */
+import { messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { PlainVolume } from '../store/plain-volume.js';
+import type { Volume } from '../store/volume.js';
+
+/** Each holds a whole record in memory. Damage that finds no turn is mended when it is next read. */
+const MAX_AT_ONCE = 8;
+
+export class Mender {
+  private readonly running = new Map<string, Promise<boolean>>();
+
+  constructor(private readonly log: Logger) {}
+
+  /** Says whether the blob is whole again. Never rejects. */
+  mend(volume: Volume, key: number): Promise<boolean> {
+    const name = `${volume.id} ${key}`;
+    let mending = this.running.get(name);
+    if (mending) return mending;
+    if (!(volume instanceof PlainVolume) || this.running.size >= MAX_AT_ONCE) return Promise.resolve(false);
+    mending = this.fromPeers(volume, key).finally(() => this.running.delete(name));
+    this.running.set(name, mending);
+    return mending;
+  }
+
+  private async fromPeers(volume: PlainVolume, key: number): Promise<boolean> {
+    const about = { volume: volume.id, key };
+    for (const peer of volume.membership.peers) {
+      try {
+        const record = await peer.fetchByKey(key);
+        if (!record || !(await volume.mend(key, record))) throw new Error('it has no good copy');
+        this.log.warn(about, `mended a damaged blob from ${peer.address}`);
+        return true;
+      } catch (error) {
+        this.log.error(about, `cannot mend a damaged blob from ${peer.address}: ${messageOf(error)}`);
+      }
+    }
+    return false;
+  }
+}

@@ -1,0 +1,146 @@
+/** The master's orders to the copies on this server, and its peers' questions. Orders to one copy never overlap. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { FsError, messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import {
+  CopyName,
+  type ActivateRequest,
+  type CatchUpRequest,
+  type CatchUpResponse,
+  type CopyState,
+  type FenceRequest,
+  type ReplicaControlServer,
+} from '../../../proto/generated/replica.js';
+import { ReplicaRole, type ServerReport } from '../../../proto/generated/volume.js';
+import { unary } from '../../common/rpc-handlers.js';
+import type { Disk } from '../disk.js';
+import { PlainVolume } from '../store/plain-volume.js';
+import type { VolumeControl } from '../volume-control.js';
+import { CatchUp } from './catch-up.js';
+import { historyPage } from './history.js';
+import type { Peers } from './peers.js';
+
+/** How long a peer that has asked for records can count on their not being vacuumed away. */
+const READER_PATIENCE_MS = 60_000;
+const NO_COPY = CopyName.create();
+
+interface Order {
+  readonly done: Promise<unknown>;
+  readonly stop: AbortController;
+}
+
+export class ReplicaControl {
+  private readonly orders = new Map<string, Order>();
+
+  constructor(
+    private readonly disks: readonly Disk[],
+    private readonly control: VolumeControl,
+    private readonly peers: Peers,
+    private readonly log: Logger,
+  ) {}
+
+  handlers(): ReplicaControlServer {
+    const { log } = this;
+    return {
+      fence: unary(log, (request) => this.carryOut(request.copy, () => this.fence(request))),
+      activate: unary(log, (request) => this.carryOut(request.copy, () => this.activate(request))),
+      catchUp: unary(log, (request, call) =>
+        this.carryOut(request.copy, (stop) => {
+          call.once('cancelled', () => stop.abort(new UnavailableError('the master no longer waits')));
+          return this.catchUp(request, stop.signal);
+        }),
+      ),
+      drop: unary(log, (copy) => this.carryOut(copy, () => this.drop(copy))),
+      history: unary(log, (request) => {
+        const volume = this.volumeOf(request.copy);
+        volume.membership.keepHistoryFor(READER_PATIENCE_MS);
+        return historyPage(volume.file, request);
+      }),
+      findRecord: unary(log, ({ copy, key }) => {
+        const { file, membership } = this.volumeOf(copy);
+        const place = membership.role === ReplicaRole.OUTSIDER ? undefined : file.index.get(key);
+        return { salt: file.header.salt, place: place && { ...place, key, tombstone: false } };
+      }),
+    };
+  }
+
+  async stop(): Promise<void> {
+    const orders = [...this.orders.values()];
+    for (const { stop } of orders) stop.abort(new UnavailableError('the volume server is stopping'));
+    this.peers.close();
+    await Promise.allSettled(orders.map(({ done }) => done));
+  }
+
+  /** An order cuts short a catch-up that came before it. */
+  private async carryOut<T>(copy = NO_COPY, work: (stop: AbortController) => T | Promise<T>): Promise<T> {
+    const name = `${copy.diskId} ${copy.volume}`;
+    const earlier = this.orders.get(name);
+    earlier?.stop.abort(new UnavailableError('the master has given another order'));
+    const stop = new AbortController();
+    const done = Promise.allSettled([earlier?.done]).then(() => work(stop));
+    this.orders.set(name, { done, stop });
+    try {
+      return await done;
+    } finally {
+      if (this.orders.get(name)?.done === done) this.orders.delete(name);
+    }
+  }
+
+  private async fence({ copy = NO_COPY, member }: FenceRequest): Promise<CopyState> {
+    const volume = this.volumeOf(copy);
+    if (volume.membership.role === ReplicaRole.LONE) await this.diskOf(copy).markLed(copy.volume);
+    await volume.fence(copy.epoch, member);
+    return this.stateOf(copy);
+  }
+
+  private activate({ copy = NO_COPY, primary, peers, whole }: ActivateRequest): CopyState {
+    const others = peers.map((peer) => this.peers.copyAt(copy.volume, peer));
+    this.volumeOf(copy).activate(copy.epoch, primary, others, whole);
+    return this.stateOf(copy);
+  }
+
+  private async catchUp(request: CatchUpRequest, signal: AbortSignal): Promise<CatchUpResponse> {
+    const { copy = NO_COPY, tailOnly } = request;
+    const disk = this.diskOf(copy);
+    const own = this.plainCopy(copy);
+    await own?.fence(copy.epoch, tailOnly && own.membership.role === ReplicaRole.FENCED);
+    const sources = request.sources.map((peer) => this.peers.copyAt(copy.volume, peer));
+    const catchUp = new CatchUp(copy.volume, request, { disk, own, sources, signal, log: this.log });
+    disk.transfers.add(catchUp.progress);
+    try {
+      const method = await catchUp.run();
+      return { method, fetchedBytes: catchUp.progress.doneBytes, state: this.stateOf(copy) };
+    } catch (error) {
+      throw new FsError('EIO', `cannot copy volume ${copy.volume} to ${disk.path}: ${messageOf(error)}`);
+    } finally {
+      disk.transfers.delete(catchUp.progress);
+    }
+  }
+
+  private async drop(copy: CopyName): Promise<ServerReport> {
+    await this.plainCopy(copy)?.fence(copy.epoch, false);
+    await this.diskOf(copy).remove(copy.volume);
+    return this.control.report();
+  }
+
+  private stateOf(copy: CopyName): CopyState {
+    return { ...this.control.moment, report: this.diskOf(copy).volumes.get(copy.volume)?.report() };
+  }
+
+  private diskOf({ diskId }: CopyName): Disk {
+    const disk = this.disks.find(({ identity }) => identity.diskId === diskId);
+    if (disk === undefined) throw new UnavailableError(`this server has no disk ${diskId}`);
+    return disk;
+  }
+
+  private plainCopy(copy: CopyName): PlainVolume | undefined {
+    const volume = this.diskOf(copy).volumes.get(copy.volume);
+    return volume instanceof PlainVolume ? volume : undefined;
+  }
+
+  private volumeOf(copy = NO_COPY): PlainVolume {
+    const volume = this.plainCopy(copy);
+    if (volume) return volume;
+    throw new FsError('ENOENT', `${this.diskOf(copy).path} has no usable copy of volume ${copy.volume}`);
+  }
+}
