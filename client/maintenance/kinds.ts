@@ -1,6 +1,7 @@
 import { lifecycle } from './lifecycle.js';
+import { balance, repair } from './placement.js';
 import type { TaskKind } from './task.js';
 import { vacuum } from './vacuum.js';
 
 /** All that the admin plans and that workers run. */
-export const TASK_KINDS: readonly TaskKind[] = [vacuum, lifecycle];
+export const TASK_KINDS: readonly TaskKind[] = [repair, vacuum, lifecycle, balance];

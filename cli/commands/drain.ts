@@ -1,0 +1,48 @@
+import { resolve } from 'node:path';
+import { Option, type Command } from 'commander';
+import { repair } from '../../client/maintenance/placement.js';
+import type { MasterConnection } from '../../client/master/master-connection.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Layout, LayoutDisk, Plan } from '../../core/placement/layout.js';
+import { planDrain } from '../../core/placement/planner.js';
+import { addPlacementFlags, runPlacement, type PlacementFlags } from '../maintenance/placement.js';
+import { parseAddresses } from '../values.js';
+
+interface Flags extends PlacementFlags {
+  readonly disk?: string;
+  readonly cancel?: boolean;
+}
+
+export function define(command: Command): void {
+  addPlacementFlags(command)
+    .summary('move everything off a volume server, or one of its disks')
+    .description('Move every volume off a volume server while it stays in use, and place nothing new on it.')
+    .argument('<host:port,...>', 'the volume server, as sfs status names it', parseAddresses)
+    .option('--disk <dir>', "only this one of the server's data directories")
+    .addOption(new Option('--cancel', 'let it take volumes again').conflicts('dryRun'))
+    .action(run);
+}
+
+function disksOf(layout: Layout, server: string, dir: string | undefined): LayoutDisk[] {
+  const disks = layout.disks.filter((disk) => disk.server === server);
+  const known = [...new Set(layout.disks.map((disk) => disk.server))].join(', ') || 'none';
+  if (disks.length === 0) throw new OperatorError(`no volume server ${server} has reported; there are: ${known}`);
+  const chosen = disks.filter(({ path }) => dir === undefined || [resolve(dir), resolve(dir, 'volume')].includes(path));
+  if (chosen.length > 0) return chosen;
+  throw new OperatorError(`${server} has no directory ${dir}; it has: ${disks.map(({ path }) => path).join(', ')}`);
+}
+
+async function run(servers: string[], flags: Flags): Promise<void> {
+  async function plan(layout: Layout, master: MasterConnection): Promise<Plan> {
+    const disks = servers.flatMap((server) => disksOf(layout, server, flags.disk)).map(({ id }) => id);
+    if (!flags.dryRun) await master.call('setDraining', { disks, draining: !flags.cancel });
+    if (flags.cancel) return { steps: [], stuck: [] };
+    // Volumes may have grown there until the disks were marked.
+    const status = await master.call('status', {});
+    const away = status.servers.find(({ address, alive }) => servers.includes(address) && !alive);
+    if (away) throw new OperatorError(`${away.address} is away: start it, or copy its volumes again with sfs repair`);
+    return planDrain(status.layout ?? layout, disks);
+  }
+  const subject = `${flags.disk ? `${flags.disk} on ` : ''}${servers.join(', ')}`;
+  await runPlacement(flags, repair, plan, `${subject} ${flags.cancel ? 'takes volumes again' : 'is drained'}`);
+}

@@ -1,0 +1,54 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { repair } from '../../client/maintenance/placement.js';
+import type { MasterConnection } from '../../client/master/master-connection.js';
+import { OperatorError } from '../../core/errors.js';
+import type { Layout } from '../../core/placement/layout.js';
+import { planRepair } from '../../core/placement/planner.js';
+import { copiesOf, explainUnmet } from '../../core/placement/replication.js';
+import { askMaster } from '../cluster/ask-master.js';
+import { addPlacementFlags, runPlacement, type PlacementFlags } from '../maintenance/placement.js';
+
+interface Flags extends PlacementFlags {
+  readonly raise?: { from: string; to: string };
+  readonly giveUp?: number[];
+}
+
+function parseVolumes(text: string): number[] {
+  if (!/^\d{1,9}(,\d{1,9})*$/.test(text)) throw new InvalidArgumentError('Give volume numbers, such as 3 or 3,7.');
+  return text.split(',').map(Number);
+}
+
+function parseRaise(text: string): Flags['raise'] {
+  const [, from, to] = /^(\d{3}):(\d{3})$/.exec(text) ?? [];
+  if (from && to && copiesOf(to) >= copiesOf(from)) return { from, to };
+  throw new InvalidArgumentError('Give two replications, the second with no fewer copies, such as 000:001.');
+}
+
+export function define(command: Command): void {
+  const giveUp = 'stop waiting for volumes whose disks are gone for good; their files then give EIO at once';
+  addPlacementFlags(command)
+    .summary('bring every volume to its replication now')
+    .description(
+      'Copy the volumes that are short of copies, without waiting for servers that are away, and move those that are in the wrong place. Exits with 1 if one is stuck.',
+    )
+    .option('--raise <from:to>', 'first give the volumes of one replication another, as in 000:001', parseRaise)
+    .addOption(new Option('--give-up <volume,...>', giveUp).argParser(parseVolumes).conflicts('dryRun'))
+    .action(run);
+}
+
+async function run(flags: Flags): Promise<void> {
+  for (const volume of flags.giveUp ?? []) {
+    await askMaster(flags, (master) => master.call('giveUp', { volume }));
+    if (!flags.json) console.log(`gave up the copies of volume ${volume} that are away`);
+  }
+  await runPlacement(flags, repair, async (layout, master) => planRepair(await raised(layout, master, flags)));
+}
+
+async function raised(layout: Layout, master: MasterConnection, { raise, dryRun }: Flags): Promise<Layout> {
+  if (raise === undefined) return layout;
+  const unmet = explainUnmet(raise.to, layout.disks);
+  if (unmet !== undefined) throw new OperatorError(unmet);
+  const chosen = new Set(layout.volumes.filter(({ replication, copies }) => replication === raise.from && copies.length > 0));
+  for (const { id } of dryRun ? [] : chosen) await master.call('raiseReplication', { volume: id, replication: raise.to });
+  return { ...layout, volumes: layout.volumes.map((volume) => (chosen.has(volume) ? { ...volume, replication: raise.to } : volume)) };
+}

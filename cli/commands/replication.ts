@@ -1,0 +1,58 @@
+import type { Command } from 'commander';
+import type { FileClient } from '../../client/files/file-client.js';
+import { setReplication } from '../../client/files/set-replication.js';
+import { MasterConnection } from '../../client/master/master-connection.js';
+import { hasCode, messageOf, OperatorError } from '../../core/errors.js';
+import { explainUnmet } from '../../core/placement/replication.js';
+import type { ClusterStatus } from '../../proto/generated/master.js';
+import { askFiler, type FilerFlags } from '../cluster/ask-filer.js';
+import { addClusterFlags } from '../options.js';
+import { joiningSecret } from '../secret.js';
+import { parseReplicationDigits } from '../values.js';
+
+const EXAMPLES = `A path is one within the file system, as for sfs mount --path: /photos, not /mnt/data/photos.
+
+Examples:
+  sfs replication /photos 010
+  sfs replication /scratch default`;
+
+export function define(command: Command): void {
+  addClusterFlags(command, 'filer')
+    .summary('show or set how many copies a directory gets')
+    .description('Show or set the replication of what is written in and below a directory from now on.')
+    .argument('<path>', 'a directory or a file')
+    .argument('[digits]', 'as for sfs master --replication, or "default"', (text) =>
+      text === 'default' ? '' : parseReplicationDigits(text),
+    )
+    .addHelpText('after', `\n${EXAMPLES}`)
+    .action(run);
+}
+
+async function run(path: string, digits: string | undefined, flags: FilerFlags): Promise<void> {
+  const report = await askFiler(flags, 'sfs replication', async (client) => {
+    const inode = await client.stat(path).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT', 'ENOTDIR', 'EINVAL', 'ENAMETOOLONG')) throw error;
+      throw new OperatorError(`${JSON.stringify(path)}: ${messageOf(error)}; name a path within the file system`);
+    });
+    const { defaultReplication, layout } = await clusterStatus(client, flags);
+    const unmet = digits && explainUnmet(digits, layout?.disks.filter(({ isDraining }) => !isDraining) ?? []);
+    if (unmet) throw new OperatorError(unmet);
+    if (digits !== undefined) await setReplication(client.session, inode, digits);
+    const own = digits ?? inode.replication;
+    return { path, replication: own || defaultReplication, isDefault: own === '' };
+  });
+  const text = `${report.replication}${report.isDefault ? " (the cluster's default)" : ''}`;
+  console.log(flags.json ? JSON.stringify(report, undefined, 2) : text);
+}
+
+async function clusterStatus({ session }: FileClient, flags: FilerFlags): Promise<ClusterStatus> {
+  const masters = session.welcome?.masters ?? [];
+  const master = new MasterConnection(() => masters, (await joiningSecret(flags, flags.filer ?? masters)).value);
+  try {
+    return await master.call('status', {});
+  } catch (error) {
+    throw new OperatorError(`cannot ask the filer's master: ${messageOf(error)}`);
+  } finally {
+    master.close();
+  }
+}

@@ -1,0 +1,44 @@
+// What `sfs repair`, `sfs balance` and `sfs drain` share: their flags, and the running of a placement plan.
+
+import type { Command } from 'commander';
+import { layoutOf, tasksFor, type PlacementParams } from '../../client/maintenance/placement.js';
+import type { TaskKind } from '../../client/maintenance/task.js';
+import type { MasterConnection } from '../../client/master/master-connection.js';
+import type { Layout, Plan } from '../../core/placement/layout.js';
+import { addClusterFlags, rate, type ClusterFlags } from '../options.js';
+import { runPlans } from './run-plans.js';
+
+export interface PlacementFlags extends ClusterFlags {
+  readonly dryRun?: boolean;
+  readonly rate?: number;
+}
+
+export function addPlacementFlags(command: Command): Command {
+  return addClusterFlags(command).option('--dry-run', 'show the plan, and change nothing').addOption(rate('--rate'));
+}
+
+/** What the plan cannot put right is reported last, and makes the exit status 1. */
+export async function runPlacement(
+  flags: PlacementFlags,
+  kind: TaskKind<PlacementParams>,
+  plan: (layout: Layout, master: MasterConnection) => Plan | Promise<Plan>,
+  successLine?: string,
+): Promise<void> {
+  let stuck: Plan['stuck'] = [];
+  await runPlans(
+    flags,
+    async (survey, master) => {
+      const planned = await plan(layoutOf(survey), master);
+      stuck = planned.stuck;
+      return tasksFor(planned.steps, flags.rate ?? 0).map((task) => ({ kind, plan: task }));
+    },
+    (outcomes) => {
+      const lines = stuck.map(({ volume, reason }) => `STUCK volume ${volume}: ${reason}`);
+      const isComplete = lines.length === 0 && outcomes.every(({ state }) => state === 'done');
+      if (isComplete && successLine && !flags.dryRun) lines.push(successLine);
+      else if (isComplete && outcomes.length === 0) lines.push('nothing to do');
+      return { lines, json: { stuck } };
+    },
+  );
+  if (stuck.length > 0) process.exitCode = 1;
+}
