@@ -35,8 +35,17 @@ interface Addon {
   crc32cBlocks: (data: Uint8Array, blockBytes: number, sums: Uint8Array) => void;
   findBadBlock: (data: Uint8Array, blockBytes: number, sums: Uint8Array) => number;
   crc64nvme: (data: Uint8Array, seed?: bigint) => bigint;
+  galoisKernels: () => string[];
+  multiplyShards: (
+    matrix: Uint8Array,
+    inputs: readonly Uint8Array[],
+    outputs: readonly Uint8Array[],
+    kernel?: string,
+  ) => Promise<void>;
   tryLock: (fd: number) => boolean;
   readCached: (fd: number, into: Uint8Array, position: number) => number;
+  dropCached: (fd: number) => Promise<void>;
+  allocate: (fd: number, bytes: number) => Promise<void>;
   mountDirectly: (source: string, target: string, flags: number, options: string) => Promise<MountOutcome>;
   mountWithHelper: (target: string, options: string) => Promise<MountOutcome>;
   unmountDirectly: (target: string, lazy: boolean) => Promise<number>;
@@ -66,11 +75,26 @@ export const findBadBlock = addon.findBadBlock;
 /** CRC-64/NVME. `seed` is the checksum of the bytes that came before. */
 export const crc64nvme = addon.crc64nvme;
 
+/** The names of the GF(256) kernels that this CPU runs, the fastest first. */
+export const galoisKernels = addon.galoisKernels;
+
+/**
+ * Sets each output to its row of `matrix` times the inputs, over GF(256), on another thread and in place. All shards
+ * have one length, outputs overlap nothing, and none may be touched until it resolves.
+ */
+export const multiplyShards = addon.multiplyShards;
+
 /** Takes an exclusive flock(2), which lasts until `fd` is closed. False when another open file holds it. */
 export const tryLock = addon.tryLock;
 
 /** Reads as much as the page cache holds from `position` on, never waiting for the disk. Returns the count. */
 export const readCached = addon.readCached;
+
+/** Evicts a file's clean pages, so that the next reads test the disk. */
+export const dropCached = addon.dropCached;
+
+/** Reserves the blocks of a file's first `bytes`, where its file system can. Rejects when there is no room. */
+export const allocate = addon.allocate;
 
 /** Mounts a file system of type `fuse.sfs` with mount(2). */
 export const mountDirectly = addon.mountDirectly;

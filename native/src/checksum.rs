@@ -11,9 +11,12 @@ const LANES: usize = 4;
 
 #[napi(js_name = "crc32c")]
 pub fn crc32c(data: &[u8], seed: Option<u32>) -> u32 {
+    let (seed, rest) = (seed.unwrap_or(0), data);
+    #[cfg(target_arch = "x86_64")]
+    let (seed, rest) = crate::fused_crc::take_groups(seed, rest);
     match seed {
-        None | Some(0) => crc32_iscsi(data),
-        Some(seed) => resume(CrcAlgorithm::Crc32Iscsi, u64::from(!seed), data) as u32,
+        0 => crc32_iscsi(rest),
+        seed => resume(CrcAlgorithm::Crc32Iscsi, u64::from(!seed), rest) as u32,
     }
 }
 

@@ -1,7 +1,11 @@
 //! What sfs cannot do, or cannot do fast enough, in TypeScript. `index.ts` holds the typed view of every export.
 
 pub mod checksum;
+pub mod file_hints;
 pub mod fuse;
+#[cfg(target_arch = "x86_64")]
+mod fused_crc;
+pub mod galois;
 pub mod lock;
 pub mod page_cache;
 

@@ -1,0 +1,55 @@
+//! Two system calls on whole files that Node lacks. Both can take long, so they run on another thread.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use napi::bindgen_prelude::{AsyncTask, Env, Result, Task};
+use napi_derive::napi;
+
+enum Hint {
+    DropCached,
+    Allocate(i64),
+}
+
+/// Has a descriptor of its own, as the caller's could be closed and given to another file before the call runs.
+pub struct FileCall(OwnedFd, Hint);
+
+impl Task for FileCall {
+    type Output = ();
+    type JsValue = ();
+
+    fn compute(&mut self) -> Result<()> {
+        let fd = self.0.as_raw_fd();
+        // SAFETY: neither call touches memory.
+        let outcome = match self.1 {
+            Hint::DropCached => unsafe { libc::posix_fadvise(fd, 0, 0, libc::POSIX_FADV_DONTNEED) },
+            Hint::Allocate(bytes) => unsafe { libc::fallocate(fd, 0, 0, bytes) },
+        };
+        let error = io::Error::last_os_error();
+        let is_full = outcome < 0 && matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT));
+        if is_full { Err(error.into()) } else { Ok(()) }
+    }
+
+    fn resolve(&mut self, _: Env, _: ()) -> Result<()> {
+        Ok(())
+    }
+}
+
+fn start(fd: i32, hint: Hint) -> Result<AsyncTask<FileCall>> {
+    if fd < 0 {
+        return Err(io::Error::from_raw_os_error(libc::EBADF).into());
+    }
+    // SAFETY: the caller's file stays open during this synchronous call.
+    let own = unsafe { BorrowedFd::borrow_raw(fd) }.try_clone_to_owned()?;
+    Ok(AsyncTask::new(FileCall(own, hint)))
+}
+
+#[napi]
+pub fn drop_cached(fd: i32) -> Result<AsyncTask<FileCall>> {
+    start(fd, Hint::DropCached)
+}
+
+#[napi]
+pub fn allocate(fd: i32, bytes: i64) -> Result<AsyncTask<FileCall>> {
+    start(fd, Hint::Allocate(bytes))
+}
