@@ -33,6 +33,9 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   system: () => import('./commands/system.js'),
   completion: () => import('./commands/completion.js'),
   vacuum: () => import('./commands/vacuum.js'),
+  scrub: () => import('./commands/scrub.js'),
+  ec: () => import('./commands/ec.js'),
+  tier: () => import('./commands/tier.js'),
 };
 
 /** This module runs from dist/cli. */

@@ -2,6 +2,7 @@
 
 import { InvalidArgumentError } from 'commander';
 import { formatAddress, MAX_HTTP_PORT, parseAddress } from '../client/rpc/address.js';
+import { isCode, MAX_SHARDS, type Code } from '../core/placement/survival.js';
 import { formatSize, SIZE_PREFIXES } from '../core/units.js';
 
 export { formatSize };
@@ -81,6 +82,13 @@ export function parseReplicationDigits(text: string): string {
 /** Bytes a second, as in `50MiB` or `50MiB/s`. */
 export function parseRate(text: string): number {
   return sizeBetween(1024)(text.replace(/\/s$/, ''));
+}
+
+export function parseCode(text: string): Code {
+  const [, data, parity] = /^(\d+) ?\+ ?(\d+)$/.exec(text.trim()) ?? [];
+  const code = { dataShards: Number(data), parityShards: Number(parity) };
+  if (isCode(code)) return code;
+  throw new InvalidArgumentError(`Give data and parity shards, as in 10+4 or 6+3, and at most ${MAX_SHARDS} shards.`);
 }
 
 export function parsePort(text: string): number {

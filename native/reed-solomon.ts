@@ -4,7 +4,8 @@
  */
 import { multiplyShards } from './index.js';
 
-export const MAX_SHARDS = 32;
+/** Each shard needs an element of the field to itself. */
+const MAX_SHARDS = 256;
 const POLYNOMIAL = 0x11d;
 
 const POWERS = new Uint8Array(255);

@@ -2,8 +2,9 @@
 
 import { explainUnmet } from '../../core/placement/replication.js';
 import { formatSize } from '../../core/units.js';
-import type { ClusterStatus, DegradedVolume, ServerStatus } from '../../proto/generated/master.js';
+import type { ClusterStatus, ServerStatus } from '../../proto/generated/master.js';
 import type { ClusterFlags } from '../options.js';
+import { sealedFindings, type VolumeFinding } from '../sealed/findings.js';
 import { formatTable } from '../table.js';
 import { askMaster } from './ask-master.js';
 
@@ -41,21 +42,23 @@ function serverFindings({ servers, degraded, defaultReplication, layout }: Clust
 }
 
 /** Volumes that fare alike share a line. */
-function volumeFindings({ degraded }: ClusterStatus): Finding[] {
-  const groups = new Map<string, DegradedVolume[]>();
-  for (const volume of degraded) {
-    const text = `${volume.copies} of ${volume.wantedCopies} copies: ${volume.outlook}`;
-    groups.set(text, [...(groups.get(text) ?? []), volume]);
+function volumeFindings(status: ClusterStatus): Finding[] {
+  const plain = status.degraded.map(({ volume, copies, wantedCopies, outlook, stuck }): VolumeFinding => {
+    return { volume, kind: stuck ? 'STUCK' : 'DEGRADED', text: `${copies} of ${wantedCopies} copies: ${outlook}` };
+  });
+  const groups = new Map<string, VolumeFinding[]>();
+  for (const finding of [...plain, ...sealedFindings(status)]) {
+    groups.set(finding.text, [...(groups.get(finding.text) ?? []), finding]);
   }
   return [...groups].map(([text, volumes]) => {
     const named = volumes.slice(0, MAX_NAMED).map(({ volume }) => volume);
     const more = volumes.length > MAX_NAMED ? ` and ${volumes.length - MAX_NAMED} more` : '';
     const subject = volumes.length === 1 ? `volume ${named.join()} has` : `volumes ${named.join(', ')}${more} have`;
-    return [volumes[0]?.stuck ? 'STUCK' : 'DEGRADED', `${subject} ${text}`];
+    return [volumes[0]?.kind ?? 'note', `${subject} ${text}`];
   });
 }
 
-function activityOf({ layout }: ClusterStatus): Finding[] {
+function activityOf({ layout, sealed }: ClusterStatus): Finding[] {
   const { disks = [], volumes = [], transfers = [] } = layout ?? {};
   const copying = transfers.map(
     ({ volume, toServer, doneBytes, totalBytes }) =>
@@ -64,7 +67,7 @@ function activityOf({ layout }: ClusterStatus): Finding[] {
   const draining = disks
     .filter(({ isDraining }) => isDraining)
     .map(({ id, path, server }) => {
-      const left = volumes.filter(({ copies }) => copies.includes(id)).length;
+      const left = volumes.filter(({ copies }) => copies.includes(id)).length + sealed.filter(({ shards }) => shards.some(({ diskId }) => diskId === id)).length;
       return `${path} on ${server} ${left === 0 ? 'is drained' : `is draining, with ${left} left to move`}`;
     });
   return [...copying, ...draining].map((text) => ['note', text]);
@@ -88,13 +91,14 @@ function describe(master: string, status: ClusterStatus, findings: Finding[]): s
 
 function rowOf({ address, alive, dataCenter, rack, disks }: ServerStatus): string[] {
   const volumes = disks.flatMap((disk) => disk.volumes);
+  const holdings = disks.flatMap((disk) => disk.holdings);
   const total = (sizes: number[]): string => formatSize(sizes.reduce((sum, size) => sum + size, 0));
   return [
     address,
     alive ? 'up' : 'AWAY',
     [dataCenter, rack].filter((name) => name !== '').join('/') || '-',
-    String(volumes.length),
-    total(volumes.map((volume) => volume.sizeBytes)),
+    String(volumes.length + holdings.length),
+    total([...volumes, ...holdings].map((volume) => volume.sizeBytes)),
     total(volumes.map((volume) => volume.garbageBytes)),
     total(disks.map((disk) => disk.freeBytes)),
   ];

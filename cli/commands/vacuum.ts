@@ -1,4 +1,6 @@
 import type { Command } from 'commander';
+import { reclaim } from '../../client/maintenance/sealed-tasks.js';
+import type { SealParams } from '../../client/maintenance/sealed-volumes.js';
 import type { TaskContext } from '../../client/maintenance/task.js';
 import { vacuum, vacuumVolume, type VacuumParams } from '../../client/maintenance/vacuum.js';
 import { runPlans } from '../maintenance/run-plans.js';
@@ -32,12 +34,25 @@ async function run({ garbageThreshold, ...flags }: Flags): Promise<void> {
     reclaimedBytes += bytes;
     return `freed ${formatSize(bytes)}`;
   }
+  /** A sealed volume is written anew, without its garbage. */
+  function counting(garbageBytes: number): typeof reclaim {
+    async function run(params: SealParams, context: TaskContext): Promise<string> {
+      await reclaim.run(params, context);
+      reclaimedBytes += garbageBytes;
+      return `freed ${formatSize(garbageBytes)}`;
+    }
+    return { ...reclaim, run };
+  }
   await runPlans(
     flags,
     (survey) => {
       unreachedServers = survey.status.servers.flatMap(({ address, alive }) => (alive ? [] : [address]));
-      const plans = vacuum.plan({ ...survey, policy: { ...survey.policy, garbageThreshold } });
-      return plans.map((plan) => ({ kind: { ...vacuum, run: runAndCount }, plan }));
+      const asked = { ...survey, policy: { ...survey.policy, garbageThreshold } };
+      const garbage = new Map(survey.status.sealed.map(({ manifest, garbageBytes }) => [manifest?.volume, garbageBytes]));
+      return [
+        ...vacuum.plan(asked).map((plan) => ({ kind: { ...vacuum, run: runAndCount }, plan })),
+        ...reclaim.plan(asked).map((plan) => ({ kind: counting(garbage.get(plan.volume) ?? 0), plan })),
+      ];
     },
     () => ({ json: { reclaimedBytes, unreachedServers }, lines: describe(reclaimedBytes, unreachedServers) }),
   );

@@ -1,9 +1,9 @@
 // The flags that say when maintenance is due, which `sfs admin` and `sfs server` share.
 
-import { InvalidArgumentError, Option, type Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { DEFAULT_POLICY, type Policy } from '../../client/maintenance/policy.js';
 import { path } from '../options.js';
-import { parseAgeMs, parseDurationMs, parsePort, parseShare, parseSize } from '../values.js';
+import { parseAgeMs, parseCode, parseDurationMs, parsePort, parseShare, parseSize } from '../values.js';
 
 export const DEFAULT_ADMIN_PORT = 9444;
 
@@ -30,18 +30,12 @@ export function adminPort(flag: string, preset: string): Option {
   return new Option(`${flag} <port>`, description).argParser(parsePort);
 }
 
-function parseShards(text: string): Policy['encode'] {
-  const [, data, parity] = /^([1-9]\d?)\+([1-9]\d?)$/.exec(text) ?? [];
-  if (!data || !parity) throw new InvalidArgumentError('Give data and parity shards, such as 10+4.');
-  return { dataShards: Number(data), parityShards: Number(parity) };
-}
-
 export function addMaintenanceFlags(command: Command): void {
   command
     .optionsGroup('Maintenance:')
     .option('--garbage-threshold <share>', 'vacuum volumes with more garbage (default: 30%)', parseShare)
     .option('--repair-after <duration>', 'rebuild the shards of a server that stays away (default: 5m)', parseAgeMs)
-    .option('--encode <k+m>', 'erasure-code full, idle volumes, as in 10+4 (default: off)', parseShards)
+    .option('--encode <k+m>', 'erasure-code full, idle volumes, as in 10+4 (default: off)', parseCode)
     .option('--encode-full <share>', 'how full such a volume is (default: 95%)', parseShare)
     .option('--encode-idle <duration>', 'for how long it has taken no write (default: 1h)', parseAgeMs)
     .option('--balance', 'keep the volume servers evenly filled')

@@ -29,7 +29,13 @@ export enum Op {
   Replicate = 6,
   /** From a peer: `length` bytes of a volume's file, from byte `key`, if the file's salt is `cookie`. */
   Fetch = 7,
+  /** Between the holders of a sealed volume. `key` is its generation, and `cookie` a {@link ShardAccess}. */
+  ReadShard = 16,
+  WriteShard = 17,
 }
+
+/** The bits of the cookie of a call about a shard. */
+export const ShardAccess = { Number: 0xff, Checked: 0x100 } as const;
 
 export enum Status {
   Ok = 0,

@@ -28,7 +28,7 @@ export class VolumeServer {
 
   send(call: BulkCall): Promise<Buffer> {
     if (this.isClosed) return Promise.reject(new UnavailableError('the blob store is closed'));
-    const lane = call.op === Op.Read || call.op === Op.Fetch ? 'reads' : 'changes';
+    const lane = call.into ? 'reads' : 'changes';
     let connection = this[lane];
     if (connection === undefined || connection.failure) connection = this[lane] = this.connect();
     return connection.send(call);

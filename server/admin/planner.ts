@@ -38,7 +38,8 @@ export class Planner {
       const before = earlier.get(id);
       this.activity.set(id, before?.sequence === sequence ? before : { sequence, sinceMs: nowMs });
     }
-    return this.keepCalendar(new Set([NO_VOLUME, ...this.activity.keys(), ...status.awayVolumes]), nowMs);
+    const sealed = status.sealed.flatMap(({ manifest }) => manifest?.volume ?? []);
+    return this.keepCalendar(new Set([NO_VOLUME, ...this.activity.keys(), ...sealed, ...status.awayVolumes]), nowMs);
   }
 
   noteDone({ kind, volume = NO_VOLUME, sinceMs }: Task): void {

@@ -7,7 +7,8 @@ import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError } from '../../core/errors.js';
 import { pastRestore } from '../../core/restore.js';
 import { MasterRecord, type KnownDisk, type ReplicaSet, type RestoreRequest } from '../../proto/generated/master.js';
-import type { ServerReport } from '../../proto/generated/volume.js';
+import type { TierAccess } from '../../proto/generated/sealed.js';
+import type { Manifest, Remote, ServerReport } from '../../proto/generated/volume.js';
 
 /** Keys are reserved this far ahead, so that most ranges need no write. A restart skips what was left. */
 const KEY_STRIDE = 2 ** 26;
@@ -74,7 +75,7 @@ export class Catalog {
 
   /** Whether any volume counts on the disk. */
   isNeeded(diskId: string): boolean {
-    const holds = ({ members, formerMembers }: ReplicaSet): boolean => [...members, ...formerMembers].includes(diskId);
+    const holds = (set: ReplicaSet): boolean => [...set.members, ...set.formerMembers, ...set.holders].includes(diskId);
     return Boolean(this.disk(diskId)?.volumes.length) || [...this.sets.values()].some(holds);
   }
 
@@ -100,6 +101,30 @@ export class Catalog {
   saveReplicaSet(set: ReplicaSet): Promise<void> {
     if (!this.sets.has(set.volume)) this.unlist(set.volume);
     this.sets.set(set.volume, set);
+    this.changes++;
+    return this.settle();
+  }
+
+  sealedSets(): ReplicaSet[] {
+    return [...this.sets.values()].filter(({ sealed }) => sealed).sort((a, b) => a.volume - b.volume);
+  }
+
+  get uploads(): readonly Manifest[] {
+    return this.record.uploads;
+  }
+
+  saveUploads(uploads: Manifest[]): Promise<void> {
+    this.record.uploads = uploads;
+    this.changes++;
+    return this.settle();
+  }
+
+  tierAccess({ endpoint, bucket }: Pick<Remote, 'endpoint' | 'bucket'>): TierAccess | undefined {
+    return this.record.tiers.find((tier) => tier.endpoint === endpoint && tier.bucket === bucket);
+  }
+
+  saveTierAccess(access: TierAccess): Promise<void> {
+    this.record.tiers = [...this.record.tiers.filter((tier) => tier !== this.tierAccess(access)), access];
     this.changes++;
     return this.settle();
   }
@@ -132,7 +157,11 @@ export class Catalog {
 
   /** Adds what a report shows. Raising the counters keeps a master that was restored from a backup from repeating. */
   learn(report: ServerReport): void {
-    for (const { id, volumes } of report.disks) {
+    for (const { id, volumes, holdings } of report.disks) {
+      for (const { manifest } of holdings) {
+        this.skipKeysBelow((manifest?.highestKey ?? 0) + 1);
+        this.record.nextVolumeId = Math.max(this.record.nextVolumeId, (manifest?.volume ?? 0) + 1);
+      }
       const disk = this.diskAt(id, report.address);
       const known = new Set(disk.volumes);
       for (const volume of volumes) {

@@ -6,6 +6,7 @@ import type { DiskReport } from '../../proto/generated/volume.js';
 import type { VolumeDefaults } from './allocator.js';
 import { layoutOf } from './replicas/cluster-layout.js';
 import type { Repairer } from './replicas/repairer.js';
+import { awayAmong, sealedStatusOf } from './sealed/holdings.js';
 import { EXPECTED_BACK_MS, type Topology } from './topology.js';
 import { SILENCE_MS } from './volume-node.js';
 
@@ -38,18 +39,21 @@ export function capacityOf(topology: Topology, replication: string): ClusterCapa
 export function statusOf(topology: Topology, repairer: Repairer, defaults: VolumeDefaults): ClusterStatus {
   const servers = serversOf(topology);
   const volumes = servers.flatMap((server) => server.disks.flatMap((disk) => disk.volumes));
+  const holdings = servers.flatMap((server) => server.disks.flatMap((disk) => disk.holdings));
   const layout = layoutOf(topology);
+  const sealed = sealedStatusOf(topology);
   return {
     clusterId: topology.catalog.clusterId,
     volumeSizeBytes: defaults.volumeSizeBytes,
     defaultReplication: defaults.replication,
     ...totalsOf(topology, defaults.replication),
-    usedBytes: sum(volumes, (volume) => volume.sizeBytes),
-    garbageBytes: sum(volumes, (volume) => volume.garbageBytes),
+    usedBytes: sum([...volumes, ...holdings], (volume) => volume.sizeBytes),
+    garbageBytes: sum([...volumes, ...sealed], (volume) => volume.garbageBytes),
     servers,
-    awayVolumes: layout.volumes.filter(({ copies }) => copies.length === 0).map(({ id }) => id),
+    awayVolumes: [...layout.volumes.filter(({ copies }) => copies.length === 0).map(({ id }) => id), ...awayAmong(sealed)],
     degraded: repairer.degraded(layout),
     layout,
+    sealed,
   };
 }
 

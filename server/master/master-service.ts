@@ -12,6 +12,7 @@ import { layoutOf } from './replicas/cluster-layout.js';
 import type { Keeper } from './replicas/keeper.js';
 import type { Mover } from './replicas/mover.js';
 import type { Repairer } from './replicas/repairer.js';
+import type { Sealer } from './sealed/sealer.js';
 import type { Topology } from './topology.js';
 import { isWildcard } from './volume-node.js';
 
@@ -20,6 +21,7 @@ export interface MasterParts {
   readonly keeper: Keeper;
   readonly mover: Mover;
   readonly repairer: Repairer;
+  readonly sealer: Sealer;
   readonly defaults: VolumeDefaults;
   readonly log: Logger;
 }
@@ -36,6 +38,7 @@ export function masterService(parts: MasterParts): MasterServer {
       pairing.pair({ ...request, filerAddress: filerAddress && reachableAddress(filerAddress, call.getPeer()) }),
     ),
     restore: unary(log, (request) => pairing.restore(request).then(() => ({}))),
+    ...parts.sealer.handlers(),
     heartbeat: unary(log, async (report, call) => {
       await topology.accept({ ...report, address: reachableAddress(report.address, call.getPeer()) });
       return { clusterId: catalog.clusterId, adminVacuums: claims.isHeld(PLANNING) };
@@ -46,7 +49,7 @@ export function masterService(parts: MasterParts): MasterServer {
       if (toChange) keeper.demand(volume);
       return topology.locate(volume);
     }),
-    listVolumes: unary(log, () => ({ volumes: catalog.volumeIds() })),
+    listVolumes: unary(log, () => ({ volumes: [...catalog.volumeIds(), ...catalog.sealedSets().map(({ volume }) => volume)] })),
     layout: unary(log, () => layoutOf(topology)),
     changeCopies: unary(log, async (request, call) => {
       const abandoned = new AbortController();

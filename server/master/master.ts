@@ -15,6 +15,8 @@ import { masterService } from './master-service.js';
 import { Keeper } from './replicas/keeper.js';
 import { Mover } from './replicas/mover.js';
 import { Repairer } from './replicas/repairer.js';
+import type { JobOptions } from './sealed/job.js';
+import { Sealer } from './sealed/sealer.js';
 import { Topology } from './topology.js';
 
 const FORMAT = { kind: 'master', version: 1 };
@@ -22,7 +24,7 @@ const FORMAT = { kind: 'master', version: 1 };
 const VOLUME_SIZE = { minBytes: MiB, defaultBytes: GiB, maxBytes: 16 * GiB };
 const REPAIR_DELAY_MS = 60_000;
 
-export interface MasterOptions {
+export interface MasterOptions extends JobOptions {
   readonly dataDir: string;
   readonly host: string;
   readonly port: number;
@@ -79,11 +81,13 @@ async function activate(
   const keeper = new Keeper(topology, options.repairDelayMs ?? REPAIR_DELAY_MS, log);
   const mover = new Mover(topology, keeper, log);
   const repairer = new Repairer(topology, keeper, mover, options.repairBytesPerSecond ?? 0, log);
+  const sealer = new Sealer(topology, keeper, options);
   const defaults = { volumeSizeBytes, replication };
   return {
-    service: masterService({ topology, keeper, mover, repairer, defaults, log }),
+    service: masterService({ topology, keeper, mover, repairer, sealer, defaults, log }),
     status: () => statusOf(topology, repairer, defaults),
     close() {
+      sealer.close();
       repairer.close();
       keeper.close();
       topology.close();

@@ -5,6 +5,7 @@ import type { Logger } from '../../core/log.js';
 import type { KnownDisk, LookupResponse } from '../../proto/generated/master.js';
 import { ReplicaRole, type DiskReport, type ServerReport, type VacuumOutcome, type VacuumVolumesRequest } from '../../proto/generated/volume.js';
 import type { Catalog } from './catalog.js';
+import { holdingsOf, locateSealed } from './sealed/holdings.js';
 import { VolumeNode, type Copy, type Holder } from './volume-node.js';
 
 /** A server that is away may have room, or a volume, so it keeps clients waiting rather than refused for this long. */
@@ -109,6 +110,7 @@ export class Topology {
   locate(volume: number): LookupResponse {
     const { catalog } = this;
     const set = catalog.replicaSet(volume);
+    if (set?.sealed) return locateSealed(this, set.sealed);
     const copies = this.copiesOf(volume);
     const current = set
       ? set.members.flatMap((id) => copies.filter(({ disk }) => disk.id === id))
@@ -117,6 +119,7 @@ export class Topology {
     if (locations.length > 0) return { locations, replicated: set !== undefined };
     const addresses = catalog.disksOf(volume).map((id) => catalog.addressOf(id));
     if (addresses.length > 0) throw new UnavailableError(`volume ${volume} is away; it was last on ${addresses.join()}`);
+    if (!set && holdingsOf(this, volume).length > 0) throw new UnavailableError(`volume ${volume} has just been found`);
     if (!set && this.isAnyDiskExpected()) throw new UnavailableError(`no server has reported volume ${volume}`);
     throw new FsError('ENXIO', `this cluster has no volume ${volume}`);
   }

@@ -3,6 +3,7 @@ import type { ClientUnaryCall } from '@grpc/grpc-js';
 import { parseAddress } from '../../client/rpc/address.js';
 import { callUnary, createRpcClient, UnavailableError, type UnaryMethod } from '../../client/rpc/rpc-client.js';
 import type { Site } from '../../core/placement/replication.js';
+import { HolderClient, type HolderService } from '../../proto/generated/holder.js';
 import type { Location } from '../../proto/generated/master.js';
 import { ReplicaControlClient, type CopyState, type ReplicaControlService } from '../../proto/generated/replica.js';
 import {
@@ -25,6 +26,10 @@ const VACUUM_TIMEOUT_MS = 24 * 3600_000;
 type Order = keyof ReplicaControlService;
 type RequestOf<O extends Order> = ReturnType<ReplicaControlService[O]['requestDeserialize']>;
 type ResponseOf<O extends Order> = ReturnType<ReplicaControlService[O]['responseDeserialize']>;
+
+export type HolderOrder = keyof HolderService;
+export type HolderRequest<O extends HolderOrder> = ReturnType<HolderService[O]['requestDeserialize']>;
+export type HolderResponse<O extends HolderOrder> = ReturnType<HolderService[O]['responseDeserialize']>;
 
 /** A disk, and its server. */
 export interface Holder {
@@ -50,6 +55,7 @@ export class VolumeNode {
   private notes: { diskId: string; state: CopyState }[] = [];
   private client: VolumeControlClient;
   private replicas: ReplicaControlClient | undefined;
+  private holder: HolderClient | undefined;
 
   constructor(
     public report: ServerReport,
@@ -131,6 +137,17 @@ export class VolumeNode {
     if (this.isClosed || signal?.aborted) return Promise.reject(new UnavailableError('the order was withdrawn'));
     const client = (this.replicas ??= createRpcClient(ReplicaControlClient, this.address, this.secret));
     const invoke = client[order].bind(client) as unknown as UnaryMethod<RequestOf<O>, ResponseOf<O>>;
+    return this.tracked(invoke, request, timeoutMs, signal);
+  }
+
+  holderOrder<O extends HolderOrder>(order: O, request: HolderRequest<O>, timeoutMs: number): Promise<HolderResponse<O>> {
+    if (this.isClosed) return Promise.reject(new UnavailableError('the order was withdrawn'));
+    const client = (this.holder ??= createRpcClient(HolderClient, this.address, this.secret));
+    const invoke = client[order].bind(client) as unknown as UnaryMethod<HolderRequest<O>, HolderResponse<O>>;
+    return this.tracked(invoke, request, timeoutMs);
+  }
+
+  private tracked<Request, Response>(invoke: UnaryMethod<Request, Response>, request: Request, timeoutMs: number, signal?: AbortSignal): Promise<Response> {
     let call: ClientUnaryCall;
     const start: typeof invoke = (...args) => {
       this.orders.add((call = invoke(...args)));
@@ -160,6 +177,8 @@ export class VolumeNode {
     this.client.close();
     this.replicas?.close();
     this.replicas = undefined;
+    this.holder?.close();
+    this.holder = undefined;
   }
 
   /** A channel that failed while the server was down would go on refusing calls until its backoff ends. */

@@ -7,9 +7,10 @@ import type { Logger } from '../../core/log.js';
 import { ReplicaRole } from '../../proto/generated/volume.js';
 import type { Disk } from './disk.js';
 import { Mender } from './replica/mender.js';
+import type { SealedStore } from './sealed/sealed-store.js';
 import { PlainVolume } from './store/plain-volume.js';
 import { intactHeaderOf } from './store/record.js';
-import type { BlobName, Volume } from './store/volume.js';
+import type { BlobName, BlobVolume } from './store/volume.js';
 
 const COUNTERS = {
   reads: 'Blob ranges read',
@@ -27,6 +28,7 @@ export class BlobService {
 
   constructor(
     private readonly disks: readonly Disk[],
+    readonly sealed: SealedStore,
     metrics: Registry,
     private readonly log: Logger,
   ) {
@@ -114,12 +116,13 @@ export class BlobService {
   }
 
   /** While a volume moves between two of this server's disks, both hold it, and one is the member. */
-  private find({ volume: id }: Request): { disk: Disk; volume: Volume } {
-    let found: { disk: Disk; volume: Volume } | undefined;
+  private find({ volume: id }: Request): { disk: Disk; volume: BlobVolume } {
+    let found: { disk: Disk; volume: BlobVolume } | undefined;
     for (const disk of this.disks) {
       const volume = disk.volumes.get(id);
       if (volume && (found === undefined || isServing(volume))) found = { disk, volume };
     }
+    if (found === undefined || !isServing(found.volume)) found = this.sealed.serving(id) ?? found;
     if (found) return found;
     throw new BulkError(Status.WrongServer, `this server does not hold volume ${id}`);
   }
@@ -133,6 +136,6 @@ export class BlobService {
   }
 }
 
-function isServing(volume: Volume): boolean {
+function isServing(volume: BlobVolume): boolean {
   return volume instanceof PlainVolume && volume.membership.role !== ReplicaRole.OUTSIDER;
 }

@@ -13,10 +13,11 @@ import type { CreateVolumeRequest, DiskReport, TransferReport, VacuumOutcome, Va
 import { IDENTITY_NAME, loadIdentity, saveIdentity, type DiskIdentity } from './disk-identity.js';
 import { DiskSpace } from './disk-space.js';
 import { Incoming } from './replica/incoming.js';
+import { Shelf } from './sealed/shelf.js';
 import { PlainVolume } from './store/plain-volume.js';
 import { RecordKind, recordBytesFor, type RecordHeader } from './store/record.js';
 import { DATA_SUFFIX, DRAFT_SUFFIX, INDEX_SUFFIX, VolumeFile } from './store/volume-file.js';
-import { brokenVolume, type BlobName, type Volume } from './store/volume.js';
+import { brokenVolume, type BlobName, type BlobVolume, type Volume } from './store/volume.js';
 import { VacuumQueue } from './vacuum-queue.js';
 
 const FORMAT = { kind: 'volume', version: 1 };
@@ -34,6 +35,7 @@ export interface DiskOptions {
 export class Disk {
   readonly volumes = new Map<number, Volume>();
   readonly incoming: Incoming;
+  readonly shelf: Shelf;
   readonly transfers = new Set<TransferReport>();
   /** Why it takes no more blobs, until the server restarts. The master moves its volumes to other disks. */
   problem = '';
@@ -49,6 +51,7 @@ export class Disk {
   ) {
     this.log = options.log;
     this.incoming = new Incoming(directory.path, this.log);
+    this.shelf = new Shelf(directory.path, this.log);
     this.space = new DiskSpace(directory.path, options.maxBytes);
     const onVacuumed = (reclaimedBytes: number): void => {
       this.countUsed();
@@ -93,6 +96,7 @@ export class Disk {
       totalBytes,
       problem: this.problem,
       transfers: [...this.transfers],
+      holdings: this.shelf.report(),
       freeBytes: this.problem ? 0 : Math.max(0, freeBytes),
       freeAfterVacuumBytes: this.problem ? 0 : Math.max(0, freeBytes + this.vacuums.reclaimableBytes),
       volumes: [...this.volumes.values()].map((volume) => volume.report()),
@@ -120,7 +124,7 @@ export class Disk {
     this.log.info({ volume: id }, `created a volume in ${this.path}`);
   }
 
-  write(volume: Volume, name: BlobName, blocks: Blocks): Promise<void> {
+  write(volume: BlobVolume, name: BlobName, blocks: Blocks): Promise<void> {
     return this.spend(recordBytesFor(blocks.data.length), () => volume.write(name, blocks));
   }
 
@@ -133,6 +137,11 @@ export class Disk {
   checkRoomFor(id: number, bytes: number): void {
     const roomBytes = this.space.freeBytes + this.incoming.diskBytes + (this.volumes.get(id)?.diskBytes ?? 0);
     if (bytes > roomBytes) throw new FsError('ENOSPC', 'it is full');
+  }
+
+  checkRoom(bytes: number): void {
+    this.countUsed();
+    if (this.problem || bytes > this.space.freeBytes) throw new FsError('ENOSPC', `${this.path} has no room for it`);
   }
 
   /** A disk that has failed may not take the mark, and must still give up its volumes. */
@@ -179,13 +188,14 @@ export class Disk {
 
   async close(): Promise<void> {
     this.incoming.close();
+    await this.shelf.close();
     await this.vacuums.stop();
     await Promise.allSettled([...this.volumes.values()].map((volume) => volume.close()));
     this.directory.release();
   }
 
   private countUsed(): void {
-    this.space.setUsed([...this.volumes.values()].reduce((sum, volume) => sum + volume.diskBytes, this.incoming.diskBytes));
+    this.space.setUsed([...this.volumes.values()].reduce((sum, volume) => sum + volume.diskBytes, this.incoming.diskBytes + this.shelf.diskBytes));
   }
 
   private stemOf(id: number): string {

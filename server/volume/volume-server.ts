@@ -5,6 +5,7 @@ import { parseAddress } from '../../client/rpc/address.js';
 import { OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { MiB } from '../../core/units.js';
+import { HolderService } from '../../proto/generated/holder.js';
 import { ReplicaControlService } from '../../proto/generated/replica.js';
 import { ReplicaRole, VolumeControlService, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
 import { addGauge, startRoleServer, type RunningServer } from '../common/role-server.js';
@@ -14,6 +15,8 @@ import { Disk, isDiskFailure } from './disk.js';
 import { Heartbeat } from './heartbeat.js';
 import { Peers } from './replica/peers.js';
 import { ReplicaControl } from './replica/replica-control.js';
+import { HolderControl } from './sealed/holder-control.js';
+import { SealedStore } from './sealed/sealed-store.js';
 import { VolumeControl } from './volume-control.js';
 
 const VACUUM_CHECK_MS = 1000;
@@ -65,23 +68,27 @@ function checkOptions({ dataDirs, masters, maxBytes }: VolumeServerOptions): voi
 async function start(options: VolumeServerOptions, stops: Stop[]): Promise<string> {
   const { host, port, secret, log, dataCenter = '', rack = '' } = options;
   const metrics = new Registry();
+  const master = new MasterConnection(() => options.masters, secret);
   const disks = await openDisks(options, metrics, stops);
+  const sealed = new SealedStore(disks, master, secret, log);
+  stops.push(() => sealed.close());
+  for (const { shelf } of disks) await shelf.load(sealed);
   const whereabouts = { address: '', bulkPort: 0, dataCenter, rack };
   const control = new VolumeControl(disks, () => whereabouts);
 
-  const blobs = new BlobService(disks, metrics, log);
+  const blobs = new BlobService(disks, sealed, metrics, log);
   const clusterId = (): string => control.clusterId;
   const bulk = await startBulkServer({ host, port: options.bulkPort ?? 0, secret, clusterId, blobs, log });
   stops.push(() => bulk.stop());
   whereabouts.bulkPort = bulk.port;
   addGauge(metrics, 'sfs_volume_frame_bytes', 'Memory held by bulk frames in flight', () => bulk.heldBytes());
 
-  const master = new MasterConnection(() => options.masters, secret);
   const replicas = new ReplicaControl(disks, control, new Peers(master, secret), log);
   stops.push(() => replicas.stop());
   const services = [
     { definition: VolumeControlService, implementation: control.handlers(log) },
     { definition: ReplicaControlService, implementation: replicas.handlers() },
+    { definition: HolderService, implementation: new HolderControl(sealed, control, blobs.mender, log).handlers() },
   ];
   const server = await startRoleServer({ role: 'volume server', host, port, secret, log, services, metrics });
   stops.push(() => server.stop());

@@ -26,6 +26,10 @@ export class Replicas extends Storage {
     this.running = { server: await this.startMaster(options), options };
   }
 
+  async stopMaster() {
+    await this.running?.server.stop();
+  }
+
   /** A second call starts it again as it was, on the same port. */
   async up(name: string, own: Partial<VolumeServerOptions> = {}) {
     const earlier = this.servers.get(name);

@@ -66,7 +66,7 @@ describe('Reed-Solomon', () => {
   });
 
   it('refuses shapes and buffers that make no sense', () => {
-    assert.throws(() => new ReedSolomon(30, 3), /at most 32 shards/);
+    assert.throws(() => new ReedSolomon(254, 3), /at most 256 shards/);
     assert.throws(() => new ReedSolomon(4, 0), /at least 1\+1/);
     assert.throws(() => multiplyShards(Buffer.of(1), [Buffer.alloc(2)], [Buffer.alloc(1)]), /differ in length/);
     assert.throws(() => multiplyShards(Buffer.of(1, 2), [Buffer.alloc(1)], [Buffer.alloc(1)]), /a row for each/);

@@ -126,6 +126,7 @@ export class Keeper {
   private choreFor(volume: number, copies: readonly Copy[]): Chore | undefined {
     const set = this.topology.catalog.replicaSet(volume);
     const readable = copies.filter(isReadable);
+    if (set?.sealed) return undefined;
     if (set?.retired) return this.dropping({ volume, epoch: 2 ** 32 - 1 }, copies);
     // The master died while it made the volume, or its catalog has been restored from a backup.
     const isUnaccounted = ({ report }: Copy): boolean =>
@@ -176,7 +177,8 @@ export class Keeper {
     };
   }
 
-  private adopt(volume: number, copies: readonly Copy[]): Promise<void> {
+  /** Within {@link exclusively}. */
+  adopt(volume: number, copies: readonly Copy[]): Promise<void> {
     this.log.warn({ volume }, 'the catalog does not account for this volume; using its latest copies');
     return this.found(volume, furthestOf(copies));
   }

@@ -24,6 +24,8 @@ import { MiB } from '../../../core/units.js';
 import type { BlobService } from '../blob-service.js';
 import { encodeReply, measureFrame, runFrame } from './frame-work.js';
 
+const AWAITED_BY_PEERS = [Op.Replicate, Op.ReadShard, Op.WriteShard];
+const CARRYING_DATA = [Op.Write, Op.Replicate, Op.WriteShard];
 const SESSION_BUDGET_BYTES = 64 * MiB;
 const GREETING_TIMEOUT_MS = 10_000;
 /** Also how long a frozen client can hold on to memory. A client that was merely idle connects again. */
@@ -36,7 +38,7 @@ export interface SessionContext {
   readonly pool: BufferPool;
   /** Shared by all sessions. */
   readonly budget: ByteBudget;
-  /** For primaries' records. Two servers whose writes each hold `budget` and wait for the other would never end. */
+  /** For records and shards. Two servers whose writes each hold `budget` and wait for the other would never end. */
   readonly peerBudget: ByteBudget;
   readonly log: Logger;
 }
@@ -117,7 +119,7 @@ export class BulkSession {
     const requests = [];
     for (let index = 0; index < header.count; index++) requests.push(getRequest(header.frame, index));
     const { bufferBytes, costBytes } = measureFrame(header.op, requests);
-    const shared = header.op === Op.Replicate ? this.context.peerBudget : this.context.budget;
+    const shared = AWAITED_BY_PEERS.includes(header.op) ? this.context.peerBudget : this.context.budget;
     yield* take(this.budget, costBytes);
     yield* take(shared, costBytes);
     const buffer = this.context.pool.take(bufferBytes);
@@ -128,7 +130,7 @@ export class BulkSession {
     };
     let isReceived = false;
     try {
-      if (header.op === Op.Write || header.op === Op.Replicate) yield buffer.subarray(0, bufferBytes);
+      if (CARRYING_DATA.includes(header.op)) yield buffer.subarray(0, bufferBytes);
       isReceived = true;
     } finally {
       if (!isReceived) release();

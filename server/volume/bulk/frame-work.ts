@@ -15,7 +15,7 @@ import {
   type FrameHeader,
   type Request,
 } from '../../../client/blobs/bulk-protocol.js';
-import { MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
+import { coveringBytes, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
 import { messageOf } from '../../../core/errors.js';
 import { writeUint53 } from '../../../core/uint53.js';
 import type { BlobService } from '../blob-service.js';
@@ -34,8 +34,9 @@ function movesRecords(op: Op): boolean {
 
 /** The part of a frame's buffer that an entry takes: its payload, or the room for its answer. */
 function bufferBytesFor(op: Op, request: Request): number {
-  if (op === Op.Write) return sumBytesFor(request.length) + request.length;
+  if (op === Op.Write || op === Op.WriteShard) return sumBytesFor(request.length) + request.length;
   if (op === Op.Read) return roomForRead(request);
+  if (op === Op.ReadShard) return coveringBytes(request.offset, request.length);
   if (movesRecords(op)) return request.length;
   return op === Op.List ? MAX_LISTED_BLOBS * LISTED_BLOB_BYTES : 0;
 }
@@ -71,10 +72,12 @@ function runEntry(blobs: BlobService, op: Op, request: Request, buffer: Buffer):
   if (op === Op.Read) return blobs.read(request, buffer);
   if (op === Op.Replicate) return blobs.replicate(request, buffer);
   if (op === Op.Fetch) return blobs.fetch(request, buffer);
+  if (op === Op.ReadShard) return blobs.sealed.readShard(request, buffer);
   if (op === Op.Delete) return blobs.delete(request);
   if (op === Op.List) return blobs.list(request).then((names) => encodeNames(names, buffer));
   const sumBytes = sumBytesFor(request.length);
-  return blobs.write(request, { sums: buffer.subarray(0, sumBytes), data: buffer.subarray(sumBytes) });
+  const blocks = { sums: buffer.subarray(0, sumBytes), data: buffer.subarray(sumBytes) };
+  return op === Op.WriteShard ? blobs.sealed.writeShard(request, blocks) : blobs.write(request, blocks);
 }
 
 function asRefusal(error: unknown): BulkError {

@@ -2,7 +2,7 @@
 import { messageOf } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { PlainVolume } from '../store/plain-volume.js';
-import type { Volume } from '../store/volume.js';
+import type { BlobVolume } from '../store/volume.js';
 
 /** Each holds a whole record in memory. Damage that finds no turn is mended when it is next read. */
 const MAX_AT_ONCE = 8;
@@ -13,7 +13,7 @@ export class Mender {
   constructor(private readonly log: Logger) {}
 
   /** Says whether the blob is whole again. Never rejects. */
-  mend(volume: Volume, key: number): Promise<boolean> {
+  mend(volume: BlobVolume, key: number): Promise<boolean> {
     const name = `${volume.id} ${key}`;
     let mending = this.running.get(name);
     if (mending) return mending;

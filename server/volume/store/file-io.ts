@@ -38,3 +38,19 @@ export async function writeFully(file: FileHandle, pieces: Buffer[], position: n
     pieces = unwritten;
   }
 }
+
+/** Bytes that lie in numbered parts of one size. A read settles only once no part is still being read into. */
+export function splitSource(
+  partBytes: number,
+  readPart: (part: number, into: Buffer, offset: number) => Promise<void>,
+): ByteSource {
+  return {
+    async read(into, position) {
+      for (let at = 0; at < into.length;) {
+        const offset = (position + at) % partBytes;
+        const part = Math.floor((position + at) / partBytes);
+        await readPart(part, into.subarray(at, (at += partBytes - offset)), offset);
+      }
+    },
+  };
+}

@@ -24,6 +24,8 @@ export class PlainVolume implements Volume {
   /** Set while a vacuum swaps the file. Records wait for it. */
   private swapping: Promise<unknown> | undefined;
   private vacuuming: Promise<unknown> | undefined;
+  /** Until it aborts, the volume is being sealed. It is forgotten if the copy gets a blob even so, from a peer. */
+  private sealing: AbortSignal | undefined;
   private readonly closing = new AbortController();
 
   constructor(
@@ -43,6 +45,10 @@ export class PlainVolume implements Volume {
     return this.file.sizeBytes + this.file.indexFileBytes;
   }
 
+  get isClosed(): boolean {
+    return this.closing.signal.aborted;
+  }
+
   report(): VolumeReport {
     const { header, index, failure, sizeBytes, garbageBytes, position } = this.file;
     return {
@@ -51,7 +57,7 @@ export class PlainVolume implements Volume {
       sizeBytes,
       garbageBytes,
       ...position,
-      roomBytes: failure ? 0 : this.roomBytes(),
+      roomBytes: failure || this.isSealing() ? 0 : this.roomBytes(),
       highestKey: index.highestKey,
       replica: this.membership.report(),
       problem: failure ? `takes no writes until its server restarts, as the disk failed: ${failure.message}` : '',
@@ -68,6 +74,7 @@ export class PlainVolume implements Volume {
   async write(name: BlobName, blocks: Blocks): Promise<void> {
     while (this.swapping) await this.swapping;
     this.membership.checkWrite();
+    if (this.isSealing()) throw new BulkError(Status.Full, `volume ${this.id} is being sealed`);
     // An empty volume takes a blob of any size, or a blob above the limit would fit nowhere.
     if (recordBytesFor(blocks.data.length) > this.roomBytes() && this.file.sizeBytes > VOLUME_HEADER_BYTES) {
       throw new BulkError(Status.Full, `volume ${this.id} is full`);
@@ -114,6 +121,7 @@ export class PlainVolume implements Volume {
   async replicate(head: Buffer, { kind, key, epoch, sequence }: RecordHeader): Promise<void> {
     while (this.swapping) await this.swapping;
     this.membership.checkReplicated(epoch);
+    if (kind === RecordKind.Blob) this.sealing = undefined;
     try {
       if (sequence !== this.issued.sequence + 1) throw new BulkError(Status.Failed, 'the record before it is missing');
       await this.file.append({ kind, key, head, stamp: (this.issued = { epoch, sequence }) });
@@ -126,7 +134,19 @@ export class PlainVolume implements Volume {
   /** Stores records that a catch-up has fetched, all or none. */
   async restore(records: readonly NewRecord[]): Promise<void> {
     while (this.swapping) await this.swapping;
+    if (records.some(({ kind }) => kind === RecordKind.Blob)) this.sealing = undefined;
     await Promise.all(records.map((record) => this.file.append(record)));
+  }
+
+  /** From when it resolves until `ended` aborts, the file stays and gets only tombstones. */
+  async holdStill(ended: AbortSignal): Promise<void> {
+    this.sealing = ended;
+    await this.vacuuming?.catch(() => undefined);
+    await this.file.drain();
+  }
+
+  isStillFor(ended: AbortSignal): boolean {
+    return this.sealing === ended && !this.isClosed;
   }
 
   /** Unmasked, and unchecked. */
@@ -154,7 +174,7 @@ export class PlainVolume implements Volume {
   }
 
   vacuum(signal: AbortSignal): Promise<number> {
-    if (this.closing.signal.aborted) return Promise.resolve(0);
+    if (this.isClosed || this.isSealing()) return Promise.resolve(0);
     return (this.vacuuming = this.rewrite(AbortSignal.any([signal, this.closing.signal])));
   }
 
@@ -191,6 +211,10 @@ export class PlainVolume implements Volume {
     await copy.copyChanges(draft);
     await draft.publish();
     this.file = draft;
+  }
+
+  private isSealing(): boolean {
+    return this.sealing?.aborted === false;
   }
 
   private roomBytes(): number {

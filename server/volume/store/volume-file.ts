@@ -6,6 +6,7 @@ import { syncDirectory } from '../../../core/durable-file.js';
 import { toError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import type { Position } from '../../../core/placement/position.js';
+import { dropCached } from '../../../native/index.js';
 import type { Stamp, VolumeHeader } from '../../../proto/generated/volume.js';
 import { Appender, type NewRecord } from './appender.js';
 import { BlobIndex } from './blob-index.js';
@@ -110,6 +111,11 @@ export class VolumeFile {
     await writeFully(this.file, [record], offset);
     // A sync reports a failure once, and it may be that of an append.
     await this.file.datasync().catch((error: unknown) => Promise.reject((this.appender.failure ??= toError(error))));
+  }
+
+  /** The next reads come from the disk itself. */
+  dropCached(): Promise<void> {
+    return dropCached(this.file.fd);
   }
 
   drain(): Promise<void> {

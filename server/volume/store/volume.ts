@@ -10,13 +10,9 @@ export interface BlobName {
 
 export type BlobRange = Pick<Request, 'key' | 'cookie' | 'offset' | 'length'>;
 
-/** A volume, however it is stored. A refusal is a {@link BulkError}, and any other error is a failure of the disk. */
-export interface Volume {
+/** A volume's blobs, however they are stored. A refusal is a {@link BulkError}; any other error is a failed disk. */
+export interface BlobVolume {
   readonly id: number;
-  /** What its files take, with the writes in flight. */
-  readonly diskBytes: number;
-
-  report(): VolumeReport;
 
   /** The verified blocks that the range touches. They lie in `room`, which is `roomForRead(range)` bytes long. */
   read(range: BlobRange, room: Buffer): Promise<Blocks>;
@@ -29,6 +25,14 @@ export interface Volume {
 
   /** The first `limit` blobs with `firstKey <= key < endKey`, in order. */
   list(firstKey: number, endKey: number, limit: number): Promise<BlobName[]>;
+}
+
+/** A volume that is one file of a disk. */
+export interface Volume extends BlobVolume {
+  /** What its files take, with the writes in flight. */
+  readonly diskBytes: number;
+
+  report(): VolumeReport;
 
   /** Frees the space of deleted blobs, and resolves with how much that was. Calls must not overlap. */
   vacuum(signal: AbortSignal): Promise<number>;

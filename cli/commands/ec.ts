@@ -1,0 +1,79 @@
+import { Option, type Command } from 'commander';
+import * as tasks from '../../client/maintenance/sealed-tasks.js';
+import { isWorthSealing, plainVolumesOf, shardLayoutOf } from '../../client/maintenance/shard-layout.js';
+import type { Survey } from '../../client/maintenance/task.js';
+import { planShardRepair } from '../../core/placement/shards.js';
+import { DEFAULT_CODE, formatCode, survivalOf, type Code } from '../../core/placement/survival.js';
+import { runPlans, type Chosen } from '../maintenance/run-plans.js';
+import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
+import { closingWith, type Stuck } from '../sealed/findings.js';
+import { parseCode, parseRate } from '../values.js';
+
+interface Flags extends ChoiceFlags {
+  readonly shards: Code;
+  readonly diskType?: string;
+  readonly rate?: number;
+}
+
+export function define(command: Command): void {
+  command
+    .summary('erasure-code volumes, so that they take less space than copies')
+    .description('Cut volumes into data and parity shards, make them plain again, or rebuild lost shards.');
+  addChoiceFlags(command.command('encode'), 'every plain volume that holds data')
+    .description('Replace the copies of volumes by shards. They stay in use, but take no new data.')
+    .addOption(
+      new Option('--shards <k+m>', 'data and parity shards; any m of them can be lost')
+        .argParser(parseCode)
+        .default(DEFAULT_CODE, formatCode(DEFAULT_CODE)),
+    )
+    .option('--disk-type <name>', 'where the shards go (default: the type that the volume is on)', parseDiskType)
+    .action((flags: Flags) => runPlans(flags, (survey) => encodes(flags, survey)).then(() => undefined));
+  addChoiceFlags(command.command('decode'), 'every erasure-coded volume')
+    .description('Make volumes plain again, with the copies that their replication asks for.')
+    .option('--disk-type <name>', 'where the copies go (default: the type that the volume is on)', parseDiskType)
+    .action((flags: Flags) => runPlans(flags, (survey) => decodes(flags, survey)).then(() => undefined));
+  addChoiceFlags(command.command('rebuild'))
+    .description('Rebuild missing shards now, and drop surplus ones. The cluster also does so by itself.')
+    .option('--rate <size>', 'write at most this much a second to each disk (default: no limit)', parseRate)
+    .action(rebuild);
+}
+
+function encodes(flags: Flags, { status }: Survey): Chosen[] {
+  const { shards: code, diskType } = flags;
+  const worthy = plainVolumesOf(status).filter(isWorthSealing);
+  const volumes = chosenVolumes(
+    flags,
+    status,
+    worthy.map(({ id }) => id),
+  );
+  const shards = tasks.forecast(shardLayoutOf(status), code, { sizeBytes: 0, diskType: diskType ?? '' });
+  if (volumes.length > 0 && shards.length > 0 && survivalOf({ ...code, shards }).servers === 0) {
+    const needed = Math.ceil((code.dataShards + code.parityShards) / code.parityShards);
+    console.error(`warning: the loss of one server would lose data; ${formatCode(code)} takes ${needed} to survive it`);
+  }
+  return volumes.map((volume) => {
+    const summary = `encode volume ${volume} as ${formatCode(code)}`;
+    return { kind: tasks.encode, plan: { volume, summary, params: { volume, ...code, diskType } } };
+  });
+}
+
+function decodes(flags: Flags, { status }: Survey): Chosen[] {
+  const coded = status.sealed.flatMap(({ manifest }) => (manifest && !manifest.remote ? manifest.volume : []));
+  return chosenVolumes(flags, status, coded).map((volume) => ({
+    kind: tasks.decode,
+    plan: { volume, summary: `decode volume ${volume}`, params: { volume, diskType: flags.diskType } },
+  }));
+}
+
+async function rebuild(flags: Flags): Promise<void> {
+  const stuck: Stuck[] = [];
+  function choose({ status }: Survey): Chosen[] {
+    const layout = shardLayoutOf(status);
+    const sealed = layout.volumes.map(({ id }) => id);
+    const chosen = chosenVolumes(flags, status, sealed);
+    const plan = planShardRepair({ ...layout, volumes: layout.volumes.filter(({ id }) => chosen.includes(id)) });
+    stuck.push(...plan.stuck);
+    return tasks.shardTasksOf(plan.steps, flags.rate ?? 0).map((task) => ({ kind: tasks.rebuild, plan: task }));
+  }
+  await runPlans(flags, choose, (outcomes) => closingWith(stuck, outcomes));
+}

@@ -1,0 +1,147 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { DEFAULT_POLICY } from '../../client/maintenance/policy.js';
+import { decode, encode } from '../../client/maintenance/sealed-tasks.js';
+import { fullShareOf, isWorthSealing, plainVolumesOf } from '../../client/maintenance/shard-layout.js';
+import type { TaskKind } from '../../client/maintenance/task.js';
+import { changeCopies } from '../../client/maintenance/volume-copies.js';
+import type { MasterConnection } from '../../client/master/master-connection.js';
+import { describeRemote } from '../../client/tier/bucket.js';
+import { encryptCredentials } from '../../client/tier/credentials.js';
+import { OperatorError } from '../../core/errors.js';
+import { planDiskType } from '../../core/placement/disk-types.js';
+import type { ChangeCopiesRequest, ClusterStatus } from '../../proto/generated/master.js';
+import type { Remote } from '../../proto/generated/volume.js';
+import { runPlans, type Chosen } from '../maintenance/run-plans.js';
+import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
+import { closingWith, type Stuck } from '../sealed/findings.js';
+import { joiningSecret } from '../secret.js';
+
+type Folder = Pick<Remote, 'bucket' | 'prefix'>;
+
+interface Flags extends ChoiceFlags {
+  /** A disk type, or a folder of a bucket. */
+  readonly to: string | Folder;
+  readonly endpoint?: string;
+  readonly region: string;
+}
+
+/** With the endpoint, they must fit a shard's header. */
+const MAX_NAME_LENGTH = 512;
+/** The master's trial of the bucket is three calls, each of which may wait for a silent endpoint. */
+const PROBE_TIMEOUT_MS = 40_000;
+
+const moveCopy: TaskKind<ChangeCopiesRequest> = {
+  ...decode,
+  plan: () => [],
+  run: (request, context) => changeCopies(context.master, request, context.progress.bind(context)).then(() => 'moved'),
+};
+
+const KEYS_HELP = `
+The keys to a bucket come from AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and
+AWS_SESSION_TOKEN. The cluster keeps them, encrypted, until it is given others.`;
+
+export function define(command: Command): void {
+  addChoiceFlags(command, 'every volume that is full, erasure-coded or in a bucket')
+    .summary('move volumes to another type of disk, or to and from an S3 bucket')
+    .description('Move volumes to disks of another type, or to an S3 bucket, and back. They stay readable throughout.')
+    .requiredOption('--to <place>', 'a disk type such as hdd or default, or s3://BUCKET[/PREFIX]', parsePlace)
+    .addOption(new Option('--endpoint <url>', 'the S3 service').env('AWS_ENDPOINT_URL'))
+    .addOption(
+      new Option('--region <name>', "the bucket's region").env('AWS_REGION').default('us-east-1').argParser(parseRegion),
+    )
+    .addHelpText('after', KEYS_HELP)
+    .action(run);
+}
+
+function parsePlace(text: string): string | Folder {
+  if (!text.includes(':')) return parseDiskType(text);
+  const [, bucket, path = ''] = /^s3:\/\/(\w[\w.-]{1,62})((?:\/[\w=-][\w.=-]*)*)\/?$/.exec(text) ?? [];
+  if (bucket === undefined || text.length > MAX_NAME_LENGTH) {
+    throw new InvalidArgumentError(
+      `Give s3://BUCKET or s3://BUCKET/PREFIX, of at most ${MAX_NAME_LENGTH} letters, digits and the signs . _ - = /`,
+    );
+  }
+  return { bucket, prefix: path && `${path.slice(1)}/` };
+}
+
+function parseRegion(text: string): string {
+  if (!/^[\w-]{1,64}$/.test(text)) throw new InvalidArgumentError('Give a region such as eu-west-1.');
+  return text;
+}
+
+/** Not a flag's parser, because commander would print a value that it refuses, password and all. */
+function endpointOf({ endpoint = '' }: Flags, command: Command): string {
+  const url = URL.canParse(endpoint) ? new URL(endpoint) : undefined;
+  const isPlain = url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`;
+  if (isPlain && url.origin.length <= MAX_NAME_LENGTH) return url.origin;
+  return command.error('give --endpoint as http://HOST[:PORT] or https://HOST[:PORT], with no path and no password');
+}
+
+async function run(flags: Flags, command: Command): Promise<void> {
+  const { to, region } = flags;
+  const place = typeof to === 'string' ? to : { ...to, region, endpoint: endpointOf(flags, command) };
+  const stuck: Stuck[] = [];
+  await runPlans(
+    flags,
+    async ({ status }, master) => {
+      const isFull = plainVolumesOf(status).filter(
+        (volume) => isWorthSealing(volume) && fullShareOf(volume) >= DEFAULT_POLICY.encodeFullShare,
+      );
+      const sealed = status.sealed.flatMap(({ manifest }) => manifest?.volume ?? []);
+      const volumes = chosenVolumes(flags, status, [...isFull.map(({ id }) => id), ...sealed]);
+      if (typeof place === 'string') return toDisks(status, volumes, place, stuck);
+      if (!flags.dryRun) await giveKeys(flags, master, place);
+      return toBucket(status, volumes, place);
+    },
+    (outcomes) => closingWith(stuck, outcomes),
+  );
+}
+
+async function giveKeys(flags: Flags, master: MasterConnection, remote: Remote): Promise<void> {
+  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey, AWS_SESSION_TOKEN } = process.env;
+  let credentials: Buffer = Buffer.alloc(0);
+  if (accessKeyId && secretAccessKey) {
+    const secret = await joiningSecret(flags, flags.master ?? [master.current ?? '']);
+    const keys = { accessKeyId, secretAccessKey, sessionToken: AWS_SESSION_TOKEN || undefined };
+    credentials = encryptCredentials(keys, secret.value);
+  } else if (accessKeyId || secretAccessKey) {
+    throw new OperatorError('set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither');
+  }
+  await master.call('setTierKeys', { remote, credentials }, PROBE_TIMEOUT_MS);
+}
+
+function tiering<Params>(kind: TaskKind<Params>, volume: number, place: string, params: Params): Chosen {
+  return { kind: { ...kind, name: 'tier' }, plan: { volume, summary: `move volume ${volume} to ${place}`, params } };
+}
+
+function toBucket({ sealed }: ClusterStatus, volumes: number[], remote: Remote): Chosen[] {
+  const place = describeRemote(remote);
+  const there = sealed.flatMap(({ manifest }) =>
+    manifest?.remote && describeRemote(manifest.remote) === place ? manifest.volume : [],
+  );
+  const away = volumes.filter((volume) => !there.includes(volume));
+  return away.map((volume) => tiering(encode, volume, place, { volume, remote }));
+}
+
+/** Plain volumes and shards keep their form. A volume in a bucket comes back plain. */
+function toDisks(status: ClusterStatus, volumes: number[], diskType: string, stuck: Stuck[]): Chosen[] {
+  const { disks = [], volumes: plain = [] } = status.layout ?? {};
+  const name = diskType || 'default';
+  if (!disks.some((disk) => disk.diskType === diskType)) {
+    throw new OperatorError(`no disk is of the type ${name}: start a volume server with --disk-type ${name}`);
+  }
+  const chosen = plain.filter(({ id }) => volumes.includes(id));
+  const moves = planDiskType({ disks, volumes: chosen }, diskType);
+  stuck.push(...moves.stuck);
+  const copies = moves.steps.map(({ volume, from, to }) =>
+    tiering(moveCopy, volume, `${to?.path} on ${to?.server}`, { volume, fromDisk: from?.id ?? '', toDisk: to?.id ?? '', bytesPerSecond: 0 }),
+  );
+  const sealed = status.sealed.flatMap(({ manifest }) => {
+    if (!manifest || !volumes.includes(manifest.volume)) return [];
+    const { volume, dataShards, parityShards, remote, header } = manifest;
+    if (remote) return tiering(decode, volume, `${name} disks`, { volume, diskType });
+    if (header?.volumeClass?.diskType === diskType) return [];
+    return tiering(encode, volume, `${name} disks`, { volume, dataShards, parityShards, diskType });
+  });
+  return [...copies, ...sealed];
+}

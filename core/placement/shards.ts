@@ -1,0 +1,246 @@
+/**
+ * The one planner for the shards of sealed volumes: where new ones go, and which to rebuild, move or drop. No step
+ * leaves a volume with fewer distinct shards than it had.
+ */
+import { Room, type LayoutDisk } from './layout.js';
+import { compareRanks, crowdingAt, LEVELS, survivalOf, type Code, type Level, type Shard } from './survival.js';
+
+export interface CodedVolume extends Code {
+  readonly id: number;
+  readonly diskType: string;
+  readonly shardBytes: number;
+  /** Those that can be reached. One may be on several disks, as after its server's return. */
+  readonly shards: readonly Shard[];
+}
+
+export interface ShardLayout {
+  readonly disks: readonly LayoutDisk[];
+  readonly volumes: readonly CodedVolume[];
+}
+
+/** With `to`, a rebuild; with `from`, the drop of a duplicate; with both, a move. */
+export interface ShardStep {
+  readonly volume: number;
+  readonly shard: number;
+  readonly sizeBytes: number;
+  readonly from?: LayoutDisk;
+  readonly to?: LayoutDisk;
+}
+
+export interface ShardPlan {
+  readonly steps: ShardStep[];
+  readonly stuck: { volume: number; reason: string }[];
+}
+
+export function missingShards({ dataShards, parityShards, shards }: CodedVolume): number[] {
+  const all = Array.from({ length: dataShards + parityShards }, (_, shard) => shard);
+  return all.filter((number) => !shards.some(({ shard }) => shard === number));
+}
+
+/** A disk for each shard of a new volume. It leaves out those that there is no room for. */
+export function placeShards(disks: readonly LayoutDisk[], volume: Omit<CodedVolume, 'shards'>): Shard[] {
+  const spread = new Spread({ ...volume, shards: [] }, new Disks({ disks, volumes: [] }));
+  spread.addMissing();
+  return spread.shards;
+}
+
+/** Rebuilds what is missing, drops duplicates and empties draining disks, the most endangered volume first. */
+export function planShardRepair(layout: ShardLayout): ShardPlan {
+  const disks = new Disks(layout);
+  const plan: ShardPlan = { steps: [], stuck: [] };
+  const margin = (volume: CodedVolume): number => volume.parityShards - missingShards(volume).length;
+  for (const volume of layout.volumes.filter(needsRepair).sort((a, b) => margin(a) - margin(b) || a.id - b.id)) {
+    const { id, dataShards, shardBytes, diskType } = volume;
+    if (margin(volume) < 0) {
+      const reason = `it needs ${dataShards} shards, and only ${dataShards + margin(volume)} can be reached`;
+      plan.stuck.push({ volume: id, reason });
+      continue;
+    }
+    const spread = new Spread(volume, disks);
+    spread.dropDuplicates();
+    spread.addMissing();
+    spread.leaveDraining();
+    plan.steps.push(...spread.steps);
+    if (!needsRepair({ ...volume, shards: spread.shards })) continue;
+    const kind = diskType ? `${diskType} disk` : 'disk';
+    plan.stuck.push({ volume: id, reason: `no ${kind} has room for a shard of ${shardBytes} bytes` });
+  }
+  return plan;
+}
+
+/** Spreads each whole volume as widely as the cluster allows, and within that evens out the disks. */
+export function planShardBalance(layout: ShardLayout): ShardPlan {
+  const disks = new Disks(layout);
+  const steps = layout.volumes.flatMap((volume) => {
+    if (needsRepair(volume)) return [];
+    const spread = new Spread(volume, disks);
+    spread.improve();
+    return spread.steps;
+  });
+  return { steps, stuck: [] };
+}
+
+function needsRepair(volume: CodedVolume): boolean {
+  const { dataShards, parityShards, shards } = volume;
+  const isDraining = shards.some(({ disk }) => disk.isDraining);
+  return isDraining || shards.length !== dataShards + parityShards || missingShards(volume).length > 0;
+}
+
+/** The disks, as a plan fills and empties them. */
+class Disks {
+  readonly all: readonly LayoutDisk[];
+  private readonly room = new Room();
+  private readonly heldBytes = new Map<string, number>();
+
+  constructor({ disks, volumes }: ShardLayout) {
+    this.all = disks;
+    for (const { shards, shardBytes } of volumes) for (const { disk } of shards) this.hold(disk, shardBytes);
+  }
+
+  accepting({ diskType, shardBytes }: CodedVolume): LayoutDisk[] {
+    return this.all.filter((disk) => this.room.accepts(disk, { diskType, sizeBytes: shardBytes }));
+  }
+
+  freeBytes(disk: LayoutDisk): number {
+    return this.room.freeBytes(disk);
+  }
+
+  /** The source must not end up the emptier of the two, or the next plan would move something back. */
+  isEvenedBy(from: LayoutDisk, to: LayoutDisk, bytes: number): boolean {
+    return bytes > 0 && this.share(to, bytes) <= this.share(from, -bytes);
+  }
+
+  share(disk: LayoutDisk, moreBytes = 0): number {
+    return ((this.heldBytes.get(disk.id) ?? 0) + moreBytes) / disk.totalBytes;
+  }
+
+  apply({ from, to, sizeBytes }: ShardStep): void {
+    if (from) this.hold(from, -sizeBytes);
+    if (to) this.hold(to, sizeBytes);
+    // What leaves a disk frees nothing until the whole step is done, so only what arrives is counted.
+    if (to) this.room.take(to, sizeBytes);
+  }
+
+  private hold(disk: LayoutDisk, bytes: number): void {
+    this.heldBytes.set(disk.id, (this.heldBytes.get(disk.id) ?? 0) + bytes);
+  }
+}
+
+/** One volume's shards, as a plan changes them. */
+class Spread {
+  readonly steps: ShardStep[] = [];
+  shards: Shard[];
+  private readonly levels: readonly Level[];
+
+  constructor(
+    private readonly volume: CodedVolume,
+    private readonly disks: Disks,
+  ) {
+    // A parity shard moves first, as no read depends on where it is.
+    this.shards = volume.shards.toSorted((a, b) => b.shard - a.shard);
+    const held = this.shards.map(({ disk }) => disk).filter((disk) => !disk.isDraining);
+    this.levels = bestLevels(volume, [...new Set([...disks.accepting(volume), ...held])]);
+  }
+
+  dropDuplicates(): void {
+    for (;;) {
+      const doubled = this.shards.filter((a) => this.shards.some((b) => a !== b && a.shard === b.shard));
+      const worst = least(doubled, (held) => [Number(held.disk.isDraining), ...this.crowding(held)].map((n) => -n));
+      if (worst === undefined) return;
+      this.take(worst.shard, worst);
+    }
+  }
+
+  addMissing(): void {
+    for (const shard of missingShards({ ...this.volume, shards: this.shards })) {
+      const to = this.bestDisk();
+      if (to) this.take(shard, undefined, to);
+    }
+  }
+
+  leaveDraining(): void {
+    for (const held of this.shards.filter(({ disk }) => disk.isDraining)) {
+      const to = this.bestDisk(held);
+      if (to) this.take(held.shard, held, to);
+    }
+  }
+
+  /** Each shard moves once at most, so that the steps need no order. */
+  improve(): void {
+    const movable = new Set(this.shards);
+    for (let move; (move = this.nextMove([...movable]));) {
+      movable.delete(move.held);
+      this.take(move.held.shard, move.held, move.to);
+    }
+  }
+
+  private nextMove(movable: Shard[]): { held: Shard; to: LayoutDisk } | undefined {
+    const { disks, volume } = this;
+    const targets = disks.accepting(volume);
+    const moves = movable.flatMap((held) => {
+      const here = this.crowding(held);
+      return targets.flatMap((to) => {
+        const change = this.crowding(held, to).map((count, level) => count - (here[level] ?? 0));
+        const verdict = compareRanks(change, []);
+        const helps = verdict < 0 || (verdict === 0 && disks.isEvenedBy(held.disk, to, volume.shardBytes));
+        return helps ? [{ held, to, rank: [...change, disks.share(to) - disks.share(held.disk)] }] : [];
+      });
+    });
+    return least(moves, ({ rank }) => rank);
+  }
+
+  private bestDisk(leaving?: Shard): LayoutDisk | undefined {
+    const others = this.shards.filter((held) => held !== leaving);
+    const rank = (disk: LayoutDisk): number[] => [...crowdingAt(disk, others, this.levels), -this.disks.freeBytes(disk)];
+    return least(this.disks.accepting(this.volume), rank);
+  }
+
+  /** How many other shards would fail together with this one, if it were on `disk`. */
+  private crowding(held: Shard, disk = held.disk): number[] {
+    return crowdingAt(
+      disk,
+      this.shards.filter((other) => other !== held),
+      this.levels,
+    );
+  }
+
+  private take(shard: number, from: Shard | undefined, to?: LayoutDisk): void {
+    const step = { volume: this.volume.id, shard, sizeBytes: this.volume.shardBytes, from: from?.disk, to };
+    this.shards = [...this.shards.filter((held) => held !== from), ...(to ? [{ shard, disk: to }] : [])];
+    this.disks.apply(step);
+    this.steps.push(step);
+  }
+}
+
+/**
+ * The order in which to even out data centers, racks, servers and disks. Evening out a level whose loss cannot be
+ * survived would only crowd the levels below it, as with a rack of one server beside a rack of six.
+ */
+function bestLevels(code: Code, disks: readonly LayoutDisk[]): readonly Level[] {
+  const orders: Level[][] = [
+    ['servers', 'disks', 'dataCenters', 'racks'],
+    ['racks', 'servers', 'disks', 'dataCenters'],
+    ['dataCenters', 'servers', 'disks', 'racks'],
+    [...LEVELS],
+  ];
+  function rank(levels: Level[]): number[] {
+    const shards: Shard[] = [];
+    for (let shard = 0; shard < code.dataShards + code.parityShards; shard++) {
+      const disk = least(disks, (each) => crowdingAt(each, shards, levels));
+      if (disk) shards.push({ shard, disk });
+    }
+    const survival = survivalOf({ ...code, shards });
+    return LEVELS.map((level) => -survival[level]);
+  }
+  return least(orders, rank) ?? LEVELS;
+}
+
+/** The first of the items that rank lowest. */
+function least<T>(items: readonly T[], rankOf: (item: T) => number[]): T | undefined {
+  let best: { item: T; rank: number[] } | undefined;
+  for (const item of items) {
+    const rank = rankOf(item);
+    if (best === undefined || compareRanks(rank, best.rank) < 0) best = { item, rank };
+  }
+  return best?.item;
+}

@@ -1,0 +1,123 @@
+/** The master's calls to the holders of one generation of a volume. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { messageOf } from '../../../core/errors.js';
+import { crc32c } from '../../../native/index.js';
+import { Directions, type HoldingId, type HoldingWork } from '../../../proto/generated/holder.js';
+import type { Manifest } from '../../../proto/generated/volume.js';
+import type { Topology } from '../topology.js';
+import type { Holder, HolderOrder, HolderRequest, HolderResponse } from '../volume-node.js';
+import { requireWhole, type Holding } from './holdings.js';
+
+/** Deletes may be waiting during these. */
+const QUICK_ORDERS: readonly HolderOrder[] = ['mergeDeletes', 'direct', 'finishSeal', 'progress', 'discard'];
+/** Keepalives notice a dead server long before the longer one. */
+const TIMEOUT = { quickMs: 20_000, longMs: 24 * 3600_000 };
+const NOTHING: Buffer = Buffer.alloc(0);
+
+/** A disk, and the shards that it has or is to get. */
+export interface Seat extends Holder {
+  readonly shards: number[];
+}
+
+export function seatsOf(holders: readonly Holding[]): Seat[] {
+  return holders.map(({ node, disk, report }) => ({ node, disk, shards: report.shards }));
+}
+
+export function digestOf(directions: Directions): number {
+  return crc32c(Directions.encode(directions).finish());
+}
+
+/** Nothing is still under way when it rejects, so whoever tidies up next sees all that was made. */
+export async function atEach<T, R>(items: readonly T[], run: (item: T) => Promise<R>): Promise<R[]> {
+  const running = items.map(run);
+  await Promise.allSettled(running);
+  return Promise.all(running);
+}
+
+export async function tell<O extends HolderOrder>(
+  topology: Topology,
+  { node }: Pick<Holder, 'node'>,
+  order: O,
+  request: HolderRequest<O>,
+): Promise<HolderResponse<O>> {
+  try {
+    return await node.holderOrder(order, request, QUICK_ORDERS.includes(order) ? TIMEOUT.quickMs : TIMEOUT.longMs);
+  } catch (error) {
+    if (error instanceof UnavailableError) await topology.refresh([node]);
+    throw new UnavailableError(`volume server ${node.address}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+export class HolderOrders {
+  constructor(
+    private readonly topology: Topology,
+    readonly manifest: Manifest,
+  ) {}
+
+  idOf({ disk }: Holder): HoldingId {
+    return { volume: this.manifest.volume, generation: this.manifest.generation, diskId: disk.id };
+  }
+
+  directionsTo(seats: readonly Seat[]): Directions {
+    const { catalog } = this.topology;
+    const holders = seats.map(({ node, disk, shards }) => {
+      return { shards, peer: { diskId: disk.id, address: node.address, location: node.location(catalog.clusterId) } };
+    });
+    const { remote } = this.manifest;
+    return { holders, credentials: (remote && catalog.tierAccess(remote)?.credentials) ?? NOTHING };
+  }
+
+  async prepare({ node, disk, shards }: Seat, directions: Directions): Promise<void> {
+    await tell(this.topology, { node }, 'prepare', { manifest: this.manifest, diskId: disk.id, shards, directions });
+  }
+
+  /** For the orders that name a holding and little else. */
+  work<O extends 'write' | 'rebuild' | 'publish' | 'verify' | 'finishSeal' | 'publishPlain' | 'scrub'>(
+    order: O,
+    holder: Holder,
+    options: Partial<HoldingWork> = {},
+  ): Promise<HolderResponse<O>> {
+    const request = { holding: this.idOf(holder), bytesPerSecond: 0, withRemote: false, ...options };
+    return tell(this.topology, holder, order, request as HolderRequest<O>);
+  }
+
+  /** A server that was restarted has lost its drafts, and publishes nothing. */
+  async publish(seat: Seat): Promise<void> {
+    const report = await this.work('publish', seat);
+    await this.topology.acceptFrom(seat.node, report);
+    const { volume, generation } = this.manifest;
+    const { holdings = [] } = report.disks.find(({ id }) => id === seat.disk.id) ?? {};
+    const held = holdings.find(({ manifest }) => manifest?.volume === volume && manifest.generation === generation);
+    if (seat.shards.every((shard) => held?.shards.includes(shard))) return;
+    throw new UnavailableError(`volume server ${seat.node.address} has lost its new shards of volume ${volume}`);
+  }
+
+  async mergeDeletes(holder: Holder, deleted: Buffer, freezeFor = 0): Promise<Buffer> {
+    const request = { holding: this.idOf(holder), deleted, freezeFor };
+    return (await tell(this.topology, holder, 'mergeDeletes', request)).deleted;
+  }
+
+  /** The deletes that any of the holders knows, and those who answered. */
+  async gatherDeletes(holders: readonly Holding[], freezeFor = 0): Promise<{ deleted: Buffer; answered: Holding[] }> {
+    const sets = await atEach(holders, (holder) => this.mergeDeletes(holder, NOTHING, freezeFor).catch(() => null));
+    const deleted = Buffer.alloc(Math.ceil(this.manifest.blobCount / 8));
+    for (const set of sets) set?.forEach((bits, at) => (deleted[at] = (deleted[at] ?? 0) | bits));
+    return { deleted, answered: holders.filter((_, index) => sets[index]) };
+  }
+
+  /** Every delete there will be, as the holders that have not stopped are too few to acknowledge another. */
+  async freeze(holders: readonly Holding[], epoch: number): Promise<Buffer> {
+    const { deleted, answered } = await this.gatherDeletes(holders, epoch);
+    requireWhole(this.manifest, answered);
+    return deleted;
+  }
+
+  async direct(holder: Holding, directions: Directions, deleted = NOTHING): Promise<void> {
+    const request = { directions, deleted, digest: digestOf(directions), thaw: holder.report.frozenFor };
+    await tell(this.topology, holder, 'direct', { holding: this.idOf(holder), ...request });
+  }
+
+  async discard(holder: Holder, what: { shards?: number[]; draftsOnly?: boolean } = {}): Promise<void> {
+    await tell(this.topology, holder, 'discard', { holding: this.idOf(holder), shards: [], draftsOnly: false, ...what });
+  }
+}

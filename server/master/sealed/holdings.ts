@@ -1,0 +1,90 @@
+/** What the servers report of sealed volumes. Shards vouch for themselves, so any that is reported counts. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import type { LookupResponse, ReplicaSet } from '../../../proto/generated/master.js';
+import type { SealedStatus } from '../../../proto/generated/sealed.js';
+import type { HoldingReport, Manifest, ServerReport } from '../../../proto/generated/volume.js';
+import type { Topology } from '../topology.js';
+import type { Holder, VolumeNode } from '../volume-node.js';
+
+export interface Holding extends Holder {
+  readonly manifest: Manifest;
+  readonly report: HoldingReport;
+}
+
+const byReport = new WeakMap<ServerReport, Map<number, Holding[]>>();
+
+function holdingsOn(node: VolumeNode): Map<number, Holding[]> {
+  const known = byReport.get(node.report);
+  if (known) return known;
+  const byVolume = new Map<number, Holding[]>();
+  for (const disk of node.report.disks) {
+    for (const report of disk.holdings) {
+      const { manifest } = report;
+      if (!manifest) continue;
+      byVolume.set(manifest.volume, [...(byVolume.get(manifest.volume) ?? []), { node, disk, manifest, report }]);
+    }
+  }
+  byReport.set(node.report, byVolume);
+  return byVolume;
+}
+
+export function heldVolumes(topology: Topology): Set<number> {
+  return new Set(topology.liveNodes.flatMap((node) => [...holdingsOn(node).keys()]));
+}
+
+/** Of every generation, on live servers. */
+export function holdingsOf(topology: Topology, volume: number): Holding[] {
+  return topology.liveNodes.flatMap((node) => holdingsOn(node).get(volume) ?? []);
+}
+
+/** Those that have shards of this generation. */
+export function holdersOf(topology: Topology, { volume, generation }: Manifest): Holding[] {
+  const counts = ({ manifest, report }: Holding): boolean =>
+    manifest.generation === generation && report.shards.length > 0;
+  return holdingsOf(topology, volume).filter(counts);
+}
+
+export function countShards(holders: readonly Holding[]): number {
+  return new Set(holders.flatMap(({ report }) => report.shards)).size;
+}
+
+/** Fails, with the reason, unless the holders have enough shards to give every blob. */
+export function requireWhole({ volume, dataShards, parityShards }: Manifest, holders: readonly Holding[]): void {
+  if (countShards(holders) >= dataShards) return;
+  throw new UnavailableError(
+    `volume ${volume} needs ${dataShards} of its ${dataShards + parityShards} shards, and only ` +
+      `${countShards(holders)} can be reached`,
+  );
+}
+
+/** Any holder serves every blob, so a random order shares out the work. */
+export function locateSealed(topology: Topology, manifest: Manifest): LookupResponse {
+  const ranked = holdersOf(topology, manifest)
+    .map(({ node, report }) => ({ node, rank: Math.random() - Number(report.serving) }))
+    .sort((a, b) => a.rank - b.rank);
+  const nodes = [...new Set(ranked.map(({ node }) => node))];
+  if (nodes.length === 0) throw new UnavailableError(`volume ${manifest.volume} is away: none of its holders answers`);
+  return { locations: nodes.map((node) => node.location(topology.catalog.clusterId)), replicated: true };
+}
+
+export function sealedStatusOf(topology: Topology): SealedStatus[] {
+  const { catalog } = topology;
+  function statusOf(manifest: Manifest, set: ReplicaSet): SealedStatus {
+    const holders = holdersOf(topology, manifest);
+    const away = set.holders.filter((id) => !holders.some(({ disk }) => disk.id === id));
+    return {
+      manifest,
+      shards: holders.flatMap(({ disk, report }) => report.shards.map((shard) => ({ shard, diskId: disk.id }))),
+      garbageBytes: Math.max(0, ...holders.map(({ report }) => report.garbageBytes)),
+      awayServers: [...new Set(away.map((id) => catalog.addressOf(id)))],
+    };
+  }
+  return catalog.sealedSets().flatMap((set) => (set.sealed ? statusOf(set.sealed, set) : []));
+}
+
+/** The volumes that have too few shards left to give every blob. */
+export function awayAmong(sealed: readonly SealedStatus[]): number[] {
+  return sealed.flatMap(({ manifest, shards }) =>
+    manifest && new Set(shards.map(({ shard }) => shard)).size < manifest.dataShards ? manifest.volume : [],
+  );
+}

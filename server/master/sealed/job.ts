@@ -1,0 +1,81 @@
+/** One piece of long work on one volume. Whatever changes the volume's form is the single write to the catalog. */
+import { OperatorError } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import type { ReplicaSet } from '../../../proto/generated/master.js';
+import type { WorkProgress } from '../../../proto/generated/sealed.js';
+import type { Keeper } from '../replicas/keeper.js';
+import type { Topology } from '../topology.js';
+import type { Holder } from '../volume-node.js';
+import { atEach, tell } from './holder-orders.js';
+import type { Tender } from './tender.js';
+
+export interface JobOptions {
+  readonly log: Logger;
+  /** Each step of the work on a sealed volume waits for it. */
+  readonly beforeStep?: (volume: number, step: string) => void | Promise<void>;
+}
+
+export interface JobParts extends JobOptions {
+  readonly topology: Topology;
+  readonly keeper: Keeper;
+  readonly tender: Tender;
+}
+
+export class Job {
+  readonly topology: Topology;
+  readonly keeper: Keeper;
+  private current = { step: '', holders: [] as readonly Holder[] };
+
+  constructor(
+    readonly volume: number,
+    private readonly parts: JobParts,
+  ) {
+    this.topology = parts.topology;
+    this.keeper = parts.keeper;
+  }
+
+  /** As it is now. Undefined for a plain volume of one copy that has never been moved. */
+  get set(): ReplicaSet | undefined {
+    const { catalog } = this.topology;
+    const set = catalog.replicaSet(this.volume);
+    const exists = set ? set.sealed !== undefined || !set.retired : catalog.disksOf(this.volume).length > 0;
+    if (!exists) throw new OperatorError(`this cluster has no volume ${this.volume}`);
+    return set;
+  }
+
+  /** Has each of the holders do its part of one step, all at once. */
+  async step<T extends Holder, R>(step: string, holders: readonly T[], run: (holder: T) => Promise<R>): Promise<R[]> {
+    await this.announce(step, holders);
+    return atEach(holders, run);
+  }
+
+  async announce(step: string, holders: readonly Holder[] = []): Promise<void> {
+    this.current = { step, holders };
+    this.parts.log.debug({ volume: this.volume, step }, `volume ${this.volume}: ${step}`);
+    await this.parts.beforeStep?.(this.volume, step);
+  }
+
+  /** Stops all other changes to the volume's state, and leaves the holders in step with it, whatever `work` came to. */
+  exclusively<T>(work: () => Promise<T>): Promise<T> {
+    return this.keeper.exclusively(this.volume, () => work().finally(() => this.parts.tender.tend(this.volume)));
+  }
+
+  /** Within {@link exclusively}: a number that the volume has not used before. */
+  async nextEpoch(): Promise<ReplicaSet> {
+    const { set } = this;
+    if (set === undefined) throw new OperatorError(`volume ${this.volume} has been given up`);
+    const next = { ...set, epoch: set.epoch + 1 };
+    await this.topology.catalog.saveReplicaSet(next);
+    return next;
+  }
+
+  async progress(): Promise<WorkProgress> {
+    const { step, holders } = this.current;
+    const answers = await atEach([...new Set(holders.map(({ node }) => node))], (node) =>
+      tell(this.topology, { node }, 'progress', { volume: this.volume }).catch(() => undefined),
+    );
+    const sum = (field: 'doneBytes' | 'totalBytes'): number =>
+      answers.reduce((total, answer) => total + (answer?.[field] ?? 0), 0);
+    return { step, doneBytes: sum('doneBytes'), totalBytes: sum('totalBytes') };
+  }
+}

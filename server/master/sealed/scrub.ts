@@ -1,0 +1,35 @@
+/** Has every disk that holds some of a volume check it, all at once. One that fails leaves the others to finish. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { messageOf } from '../../../core/errors.js';
+import { ScrubOutcome, type ScrubRequest } from '../../../proto/generated/sealed.js';
+import { standingOf } from '../replicas/standing.js';
+import type { Holder } from '../volume-node.js';
+import { HolderOrders, tell } from './holder-orders.js';
+import { holdersOf } from './holdings.js';
+import type { Job } from './job.js';
+
+export async function scrub(job: Job, { bytesPerSecond }: ScrubRequest): Promise<ScrubOutcome> {
+  const { topology, volume, set } = job;
+  const copies = topology.copiesOf(volume).filter(({ node }) => node.isAlive);
+  const manifest = set?.sealed;
+  const holders: Holder[] = manifest ? holdersOf(topology, manifest) : set ? standingOf(set, copies).members : copies;
+  if (holders.length === 0) throw new UnavailableError(`volume ${volume} is away`);
+
+  function scrubAt(holder: Holder): Promise<ScrubOutcome> {
+    if (!manifest) return tell(topology, holder, 'scrubCopy', { volume, diskId: holder.disk.id, bytesPerSecond });
+    const withRemote = manifest.remote !== undefined && holder === holders[0];
+    return new HolderOrders(topology, manifest).work('scrub', holder, { bytesPerSecond, withRemote });
+  }
+  const outcomes = await job.step('scrub', holders, (holder) => {
+    const placed = (finding: string): string => `${holder.node.address} ${holder.disk.path}: ${finding}`;
+    return scrubAt(holder).then(
+      (outcome) => ({ ...outcome, mended: outcome.mended.map(placed), damaged: outcome.damaged.map(placed) }),
+      (error: unknown) => ScrubOutcome.create({ damaged: [`not checked to its end: ${messageOf(error)}`] }),
+    );
+  });
+  return {
+    checkedBytes: outcomes.reduce((sum, outcome) => sum + outcome.checkedBytes, 0),
+    mended: outcomes.flatMap((outcome) => outcome.mended),
+    damaged: outcomes.flatMap((outcome) => outcome.damaged),
+  };
+}

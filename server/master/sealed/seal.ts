@@ -1,0 +1,136 @@
+/**
+ * Writes a new generation of a volume, as shards or objects, from a plain copy or from the generation before. The old
+ * form stays whole and in use until the new one is durable and has been read back, and deletes wait only at the end.
+ */
+import { isDeepStrictEqual } from 'node:util';
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { OperatorError } from '../../../core/errors.js';
+import { copiesOf } from '../../../core/placement/replication.js';
+import { placeShards } from '../../../core/placement/shards.js';
+import { formatCode, isCode, MAX_SHARDS } from '../../../core/placement/survival.js';
+import { ReplicaSet } from '../../../proto/generated/master.js';
+import type { SealRequest } from '../../../proto/generated/sealed.js';
+import { Manifest } from '../../../proto/generated/volume.js';
+import { layoutOf } from '../replicas/cluster-layout.js';
+import { CopyOrders } from '../replicas/copy-orders.js';
+import { isReadable, isSound, standingOf } from '../replicas/standing.js';
+import type { Topology } from '../topology.js';
+import type { Holder } from '../volume-node.js';
+import { atEach, HolderOrders, tell, type Seat } from './holder-orders.js';
+import { holdersOf, requireWhole } from './holdings.js';
+import type { Job } from './job.js';
+
+interface Start {
+  readonly set: ReplicaSet;
+  readonly source: Holder;
+  readonly diskType: string;
+}
+
+/** False when the volume has that form already. */
+export async function seal(job: Job, request: SealRequest): Promise<boolean> {
+  const { topology, volume } = job;
+  const { catalog } = topology;
+  const { remote } = request;
+  if (!remote && !isCode(request)) {
+    throw new OperatorError(`a code has at least 1+1 and at most ${MAX_SHARDS} shards, not ${formatCode(request)}`);
+  }
+  if (isDone(job.set?.sealed, request)) return false;
+  const { set, source, diskType: oldDiskType } = await job.exclusively(() => start(job));
+
+  await job.announce('snapshot');
+  const code = remote ? { dataShards: 1, parityShards: copiesOf(set.replication) - 1 } : request;
+  const manifest = await tell(topology, source, 'beginSeal', {
+    manifest: Manifest.create({ ...code, volume, generation: set.epoch, remote }),
+    diskId: source.disk.id,
+    diskType: request.diskType ?? oldDiskType,
+    fromGeneration: set.sealed?.generation ?? 0,
+  });
+  const orders = new HolderOrders(topology, manifest);
+  const seats = seatsFor(topology, manifest);
+  // The source has the only index so far, and needs the directions even if it is to keep no shard.
+  const everyone = seats.some(({ disk }) => disk.id === source.disk.id) ? seats : [...seats, { ...source, shards: [] }];
+  const directions = orders.directionsTo(everyone);
+  if (remote) await catalog.saveUploads([...catalog.uploads, manifest]);
+
+  await job.step('prepare', everyone, (seat) => orders.prepare(seat, directions));
+  await job.step('write', [source], (holder) => orders.work('write', holder));
+  await job.step('publish', seats, (seat) => orders.publish(seat));
+  await job.step('verify', [source], (holder) => orders.work('verify', holder));
+  await job.exclusively(async () => {
+    await job.announce('freeze');
+    const frozen = await job.nextEpoch();
+    await (frozen.sealed ? freezeShards : freezeCopies)(topology, frozen, source);
+    const { deleted } = await orders.work('finishSeal', source);
+    await job.step('carry deletes', seats, (seat) => orders.mergeDeletes(seat, deleted));
+    await job.announce('commit');
+    const { epoch, replication } = frozen;
+    const holders = seats.map(({ disk }) => disk.id).sort();
+    await catalog.saveReplicaSet(
+      ReplicaSet.create({ volume, epoch, replication, retired: true, sealed: manifest, holders }),
+    );
+    await job.announce('clean up');
+  });
+  return true;
+}
+
+function isDone(current: Manifest | undefined, request: SealRequest): boolean {
+  if (request.replaceGeneration !== 0) return current?.generation !== request.replaceGeneration;
+  if (current === undefined || !isDeepStrictEqual(current.remote, request.remote)) return false;
+  const isOnItsDisks = request.diskType === undefined || request.diskType === current.header?.volumeClass?.diskType;
+  return isOnItsDisks && (request.remote !== undefined || formatCode(current) === formatCode(request));
+}
+
+/** Begins an epoch, whose number names the new generation, and chooses the disk that will do the work. */
+async function start(job: Job): Promise<Start> {
+  const { topology, keeper, volume, set: old } = job;
+  if (old?.sealed) {
+    const holders = holdersOf(topology, old.sealed).filter(({ report }) => report.serving);
+    requireWhole(old.sealed, holders);
+    const source = holders.find(({ disk }) => disk.problem === '');
+    if (source === undefined) throw new OperatorError(`every disk of volume ${volume} has failed`);
+    return { set: await job.nextEpoch(), source, diskType: old.sealed.header?.volumeClass?.diskType ?? '' };
+  }
+  const copies = topology.copiesOf(volume).filter(isReadable);
+  const away = new UnavailableError(`no current copy of volume ${volume} can be reached on a sound disk`);
+  if (copies.length === 0) throw away;
+  if (copies.some(({ report }) => report.volumeClass?.ttlSeconds)) {
+    throw new OperatorError(`volume ${volume} has a TTL, and its blobs expire only while it is plain`);
+  }
+  await (old ? keeper.reform(old, { mayShrink: true }) : keeper.found(volume, copies.slice(0, 1)));
+  const { set } = job;
+  const source = set && standingOf(set, topology.copiesOf(volume)).members.find(isSound);
+  if (!set || !source) throw away;
+  return { set, source, diskType: source.disk.diskType };
+}
+
+function seatsFor(topology: Topology, manifest: Manifest): Seat[] {
+  const { volume: id, dataShards, parityShards, shardBytes } = manifest;
+  const diskType = manifest.header?.volumeClass?.diskType ?? '';
+  const placed = placeShards(layoutOf(topology).disks, { id, dataShards, parityShards, shardBytes, diskType });
+  if (placed.length < dataShards + parityShards) {
+    throw new OperatorError(
+      `the ${diskType && `${diskType} `}disks have room for only ${placed.length} of the ` +
+        `${dataShards + parityShards} shards of volume ${id}, at ${shardBytes} bytes each`,
+    );
+  }
+  return topology.holders.flatMap(({ node, disk }) => {
+    const shards = placed.filter((held) => held.disk.id === disk.id).map(({ shard }) => shard);
+    return shards.length > 0 ? [{ node, disk, shards: shards.sort((a, b) => a - b) }] : [];
+  });
+}
+
+/** Every member has each acknowledged record, so fencing the source is enough to make it the last word. */
+async function freezeCopies(topology: Topology, set: ReplicaSet, source: Holder): Promise<void> {
+  if (!set.members.includes(source.disk.id)) {
+    throw new UnavailableError(`volume ${set.volume} has left ${source.node.address} while it was copied`);
+  }
+  const orders = new CopyOrders(topology, set);
+  await orders.fence(source, true);
+  const others = standingOf(set, topology.copiesOf(set.volume)).members.filter(({ disk }) => disk.id !== source.disk.id);
+  await atEach(others, (copy) => orders.fence(copy, true).catch(() => undefined));
+}
+
+async function freezeShards(topology: Topology, { sealed, epoch }: ReplicaSet, source: Holder): Promise<void> {
+  const orders = new HolderOrders(topology, sealed ?? Manifest.create());
+  await orders.mergeDeletes(source, await orders.freeze(holdersOf(topology, orders.manifest), epoch));
+}

@@ -1,0 +1,67 @@
+/** Makes a sealed volume plain again. All the copies that its replication asks for are built before a shard goes. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { OperatorError } from '../../../core/errors.js';
+import { Room } from '../../../core/placement/layout.js';
+import { explainUnmet, place } from '../../../core/placement/replication.js';
+import type { UnsealRequest } from '../../../proto/generated/sealed.js';
+import type { Manifest } from '../../../proto/generated/volume.js';
+import { layoutOf } from '../replicas/cluster-layout.js';
+import type { Topology } from '../topology.js';
+import type { Holder } from '../volume-node.js';
+import { HolderOrders, seatsOf, tell } from './holder-orders.js';
+import { holdersOf, requireWhole } from './holdings.js';
+import type { Job } from './job.js';
+
+/** False when the volume is plain already. */
+export async function unseal(job: Job, request: UnsealRequest): Promise<boolean> {
+  const { topology, keeper, volume } = job;
+  const manifest = job.set?.sealed;
+  if (manifest === undefined) return false;
+  const { epoch, replication } = await job.exclusively(() => job.nextEpoch());
+  const holders = holdersOf(topology, manifest);
+  requireWhole(manifest, holders);
+  const diskType = request.diskType ?? manifest.header?.volumeClass?.diskType ?? '';
+  const sizeBytes = manifest.imageBytes - Math.max(...holders.map(({ report }) => report.garbageBytes));
+  const targets = targetsFor(topology, manifest, { replication, diskType, sizeBytes });
+  const orders = new HolderOrders(topology, manifest);
+  const directions = orders.directionsTo(seatsOf(holders));
+  const { deleted } = await orders.gatherDeletes(holders);
+
+  await job.step('prepare', targets, async (target) => {
+    await orders.prepare({ ...target, shards: [] }, directions);
+    await orders.mergeDeletes(target, deleted);
+  });
+  await job.step('write', targets, (target) =>
+    tell(topology, target, 'buildPlain', { holding: orders.idOf(target), diskType, epoch }),
+  );
+  await job.exclusively(async () => {
+    await job.announce('freeze');
+    if (job.set?.sealed?.generation !== manifest.generation) throw new UnavailableError(`volume ${volume} has changed`);
+    const allDeleted = await orders.freeze(holdersOf(topology, manifest), epoch);
+    await job.step('carry deletes', targets, (target) => orders.mergeDeletes(target, allDeleted));
+    await job.step('publish', targets, async (target) => {
+      await topology.acceptFrom(target.node, await orders.work('publishPlain', target));
+    });
+    const isBuilt = ({ disk }: Holder): boolean => targets.some((target) => target.disk.id === disk.id);
+    const copies = topology.copiesOf(volume).filter((copy) => isBuilt(copy) && copy.report.lastStamp?.epoch === epoch);
+    if (copies.length < targets.length) throw new UnavailableError(`a new copy of volume ${volume} cannot be opened`);
+    await job.announce('commit');
+    await keeper.found(volume, copies);
+    await job.announce('clean up');
+  });
+  return true;
+}
+
+function targetsFor(
+  topology: Topology,
+  { volume }: Manifest,
+  need: { replication: string; diskType: string; sizeBytes: number },
+): Holder[] {
+  const { disks } = layoutOf(topology);
+  const roomy = disks.filter((disk) => new Room().accepts(disk, need)).sort((a, b) => b.freeBytes - a.freeBytes);
+  const { added, missing } = place(need.replication, [], roomy);
+  if (missing === 0) return topology.holders.filter(({ disk }) => added.some(({ id }) => id === disk.id));
+  const ofType = disks.filter(({ isUp, diskType }) => isUp && diskType === need.diskType);
+  const reason = explainUnmet(need.replication, ofType) ?? `too few disks have room for ${need.sizeBytes} bytes`;
+  throw new OperatorError(`volume ${volume} cannot be made plain: ${reason}`);
+}

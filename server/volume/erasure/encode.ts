@@ -1,0 +1,34 @@
+/**
+ * Cuts an image into shards. Each data shard is one unbroken stretch of it, so that a blob lies on a single disk
+ * unless it crosses one of the few cuts.
+ */
+import { BLOCK_BYTES } from '../../../core/blob-blocks.js';
+import { allEnded, inLanes, type Meter } from '../sealed/meter.js';
+import { PIECE_BYTES } from '../sealed/shard-file.js';
+import type { ByteSource } from '../store/file-io.js';
+import type { Shards } from './shards.js';
+
+/** One row is read while another is multiplied and a third is on its way. */
+const ROWS_AT_ONCE = 3;
+
+export function shardBytesFor(imageBytes: number, dataShards: number): number {
+  return Math.ceil(imageBytes / dataShards / BLOCK_BYTES) * BLOCK_BYTES;
+}
+
+/** Fills the drafts of all the shards, wherever they are. */
+export function encode(image: ByteSource, shards: Shards, meter: Meter): Promise<void> {
+  const { dataShards, parityShards, shardBytes } = shards.manifest;
+  const pieceBytes = Math.min(PIECE_BYTES, shardBytes);
+  return inLanes(Math.ceil(shardBytes / PIECE_BYTES), ROWS_AT_ONCE, () => {
+    const memory = Array.from({ length: dataShards + parityShards }, () => Buffer.allocUnsafeSlow(pieceBytes));
+    return async (row) => {
+      const offset = row * PIECE_BYTES;
+      const pieces = memory.map((piece) => piece.subarray(0, shardBytes - offset));
+      const data = pieces.slice(0, dataShards);
+      await allEnded(data.map(async (piece, shard) => image.read(piece, shard * shardBytes + offset)));
+      if (parityShards > 0) await shards.code.encode(pieces);
+      await allEnded(pieces.map((piece, shard) => shards.write(shard, piece, offset)));
+      await meter.advance(data.reduce((sum, piece) => sum + piece.length, 0));
+    };
+  });
+}

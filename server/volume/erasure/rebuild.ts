@@ -1,0 +1,22 @@
+import { checksum } from '../../../core/blob-blocks.js';
+import { allEnded, inLanes, type Meter } from '../sealed/meter.js';
+import { PIECE_BYTES, type ShardFile } from '../sealed/shard-file.js';
+import type { Shards } from './shards.js';
+
+const ROWS_AT_ONCE = 2;
+
+/** Fills drafts from the other holders: by copying a shard that is there, and by computing those that are not. */
+export function rebuild(drafts: readonly ShardFile[], shards: Shards, meter: Meter): Promise<void> {
+  const { shardBytes } = shards.manifest;
+  return inLanes(Math.ceil(shardBytes / PIECE_BYTES), ROWS_AT_ONCE, () => {
+    const lane = drafts.map((draft) => ({ draft, memory: Buffer.allocUnsafeSlow(Math.min(PIECE_BYTES, shardBytes)) }));
+    return async (row) => {
+      const offset = row * PIECE_BYTES;
+      const length = Math.min(PIECE_BYTES, shardBytes - offset);
+      const pieces = lane.map(({ draft, memory }) => ({ draft, piece: memory.subarray(0, length) }));
+      await shards.obtain(new Map(pieces.map(({ draft, piece }) => [draft.shard, piece])), offset);
+      await allEnded(pieces.map(({ draft, piece }) => draft.write(checksum(piece), offset)));
+      await meter.advance(length * drafts.length);
+    };
+  });
+}

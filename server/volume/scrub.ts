@@ -1,0 +1,91 @@
+/** Reads what a disk holds of a volume, from the disk itself, and mends damage from the other copies or from parity. */
+import { checksum } from '../../core/blob-blocks.js';
+import { messageOf } from '../../core/errors.js';
+import { MiB } from '../../core/units.js';
+import { ScrubOutcome } from '../../proto/generated/sealed.js';
+import type { Mender } from './replica/mender.js';
+import { Image } from './sealed/image.js';
+import { storeIndex } from './sealed/index-copy.js';
+import type { Meter } from './sealed/meter.js';
+import { bytesOf } from './sealed/seal.js';
+import type { SealedVolume } from './sealed/sealed-volume.js';
+import { INDEX, type ShardFile } from './sealed/shard-file.js';
+import type { PlainVolume } from './store/plain-volume.js';
+import { intactHeaderOf } from './store/record.js';
+
+/** Small blobs are paced together, in steps of this size. */
+const STEP_BYTES = MiB / 4;
+/** A disk that is failing everywhere must not make an answer that is too large to send. */
+const MAX_FINDINGS = 100;
+
+function note(findings: string[], finding: string): void {
+  if (findings.length < MAX_FINDINGS) findings.push(finding);
+  else findings[MAX_FINDINGS] = 'and more';
+}
+
+export async function scrubCopy(volume: PlainVolume, mender: Mender, meter: Meter): Promise<ScrubOutcome> {
+  const outcome = ScrubOutcome.create();
+  const { file } = volume;
+  await file.reading(() => file.dropCached());
+  for (const key of volume.file.index.keysByOffset()) {
+    const place = volume.file.index.get(key);
+    if (place === undefined) continue;
+    const record = await volume.readRecord(key).catch(() => undefined);
+    outcome.checkedBytes += place.recordBytes;
+    const unpacedBytes = outcome.checkedBytes - meter.doneBytes;
+    const isGood = record !== undefined && intactHeaderOf(record)?.key === key;
+    if (unpacedBytes >= STEP_BYTES) await meter.advance(unpacedBytes);
+    if (isGood) continue;
+    if (volume.isClosed) throw new Error('the copy was removed while it was scrubbed');
+    if (await mender.mend(volume, key)) note(outcome.mended, `the blob with key ${key}, from another copy`);
+    else note(outcome.damaged, `the blob with key ${key} has no good copy that can be reached`);
+  }
+  return outcome;
+}
+
+export async function scrubHolding(volume: SealedVolume, withRemote: boolean, meter: Meter): Promise<ScrubOutcome> {
+  const outcome = ScrubOutcome.create();
+  for (const file of [...volume.holding.files.values()]) await scrubShard(volume, file, meter, outcome);
+  if (withRemote) {
+    for await (const batch of new Image(volume.snapshot('bare')).batches()) {
+      for (const { entry, bytes } of batch) {
+        const isGood = intactHeaderOf(bytes)?.key === entry.key;
+        if (!isGood) note(outcome.damaged, `the blob with key ${entry.key} is damaged in the bucket`);
+      }
+      await meter.advance(bytesOf(batch));
+    }
+  }
+  return { ...outcome, checkedBytes: meter.doneBytes };
+}
+
+async function scrubShard(volume: SealedVolume, file: ShardFile, meter: Meter, outcome: ScrubOutcome): Promise<void> {
+  const { holding, shards } = volume;
+  const { shard } = file;
+  const name = shard === INDEX ? 'the index' : `shard ${shard}`;
+  if (!(await file.isLinked())) {
+    await holding.drop(shard);
+    if (shard === INDEX) await storeIndex(holding, volume.table, meter);
+    if (shard === INDEX) note(outcome.mended, `${name}, whose file had been deleted`);
+    else note(outcome.damaged, `the file of ${name} has been deleted, so it is to be rebuilt`);
+    return;
+  }
+  await file.dropCached();
+  if (!(await file.isHeaderIntact())) {
+    await file.writeHeader();
+    note(outcome.mended, `the header of ${name}`);
+  }
+  for (const { offset, data } of file.pieces()) {
+    await meter.advance(data.length);
+    if (await file.read(data, offset).catch(() => undefined)) continue;
+    const stretch = `bytes ${offset}-${offset + data.length} of ${name}`;
+    try {
+      if (shard === INDEX) volume.table.bytes.copy(data, 0, offset);
+      else await shards.obtain(new Map([[shard, data]]), offset);
+      await file.write(checksum(data), offset);
+      note(outcome.mended, stretch);
+    } catch (error) {
+      note(outcome.damaged, `${stretch}: ${messageOf(error)}`);
+    }
+  }
+  await file.sync();
+}

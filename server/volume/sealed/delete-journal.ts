@@ -1,0 +1,105 @@
+/**
+ * Which entries of a sealed volume's index are deleted. The set only grows, so any two holders come to agree by taking
+ * their union, and a journal that is torn or damaged costs only what the other holders can give back.
+ */
+import { open, type FileHandle } from 'node:fs/promises';
+import { readFileIfPresent, writeFileDurably } from '../../../core/durable-file.js';
+import type { Logger } from '../../../core/log.js';
+import { Mutex } from '../../../core/mutex.js';
+import { crc32c } from '../../../native/index.js';
+import { writeFully } from '../store/file-io.js';
+
+const MAGIC = 'SFSDELET';
+const VERSION = 1;
+const HEADER_BYTES = 12;
+/** The entry's number, and the checksum of that. */
+const RECORD_BYTES = 8;
+
+export function emptySet(blobCount: number): Buffer {
+  return Buffer.alloc(Math.ceil(blobCount / 8));
+}
+
+export function addToSet(set: Buffer, entry: number): void {
+  set[entry >>> 3] = (set[entry >>> 3] ?? 0) | (1 << (entry & 7));
+}
+
+export function* entriesOf(set: Buffer): Iterable<number> {
+  for (let at = 0; at < set.length; at++) {
+    for (let bits = set[at] ?? 0, bit = 0; bits !== 0; bits >>= 1, bit++) if (bits & 1) yield at * 8 + bit;
+  }
+}
+
+export class DeleteJournal {
+  /** Only what is durable. */
+  readonly set: Buffer;
+  sizeBytes = HEADER_BYTES;
+  onDeleted: ((entry: number) => void) | undefined;
+  private readonly writing = new Mutex();
+  private cachedDigest: number | undefined;
+
+  private constructor(
+    private readonly path: string,
+    private readonly blobCount: number,
+  ) {
+    this.set = emptySet(blobCount);
+  }
+
+  static async open(path: string, blobCount: number, log: Logger): Promise<DeleteJournal> {
+    const journal = new DeleteJournal(path, blobCount);
+    const header = Buffer.alloc(HEADER_BYTES, MAGIC);
+    header.writeUInt32LE(VERSION, MAGIC.length);
+    const bytes = await readFileIfPresent(path);
+    if (bytes === undefined) await writeFileDurably(path, header);
+    else journal.replay(bytes, log);
+    return journal;
+  }
+
+  get digest(): number {
+    return (this.cachedDigest ??= crc32c(this.set));
+  }
+
+  has(entry: number): boolean {
+    return ((this.set[entry >>> 3] ?? 0) & (1 << (entry & 7))) !== 0;
+  }
+
+  /** Durable when it resolves, as is all that was added before. */
+  add(entries: Iterable<number>): Promise<void> {
+    return this.writing.run(async () => {
+      const fresh = [...new Set(entries)].filter((entry) => entry < this.blobCount && !this.has(entry));
+      if (fresh.length === 0) return;
+      const file = await open(this.path, 'r+');
+      await this.append(file, fresh).finally(() => file.close());
+      for (const entry of fresh) {
+        addToSet(this.set, entry);
+        this.onDeleted?.(entry);
+      }
+      this.cachedDigest = undefined;
+    });
+  }
+
+  private async append(file: FileHandle, entries: readonly number[]): Promise<void> {
+    const records = Buffer.allocUnsafe(entries.length * RECORD_BYTES);
+    entries.forEach((entry, index) => {
+      const at = index * RECORD_BYTES;
+      records.writeUInt32LE(entry, at);
+      records.writeUInt32LE(crc32c(records.subarray(at, at + 4)), at + 4);
+    });
+    await writeFully(file, [records], this.sizeBytes);
+    await file.datasync();
+    this.sizeBytes += records.length;
+  }
+
+  private replay(bytes: Buffer, log: Logger): void {
+    const isMarked = bytes.length >= HEADER_BYTES && bytes.toString('latin1', 0, MAGIC.length) === MAGIC;
+    const version = isMarked ? bytes.readUInt32LE(MAGIC.length) : VERSION;
+    if (version !== VERSION) throw new Error(`${this.path} has format version ${version}; this sfs reads ${VERSION}`);
+    let damaged = 0;
+    for (; this.sizeBytes + RECORD_BYTES <= bytes.length; this.sizeBytes += RECORD_BYTES) {
+      const record = bytes.subarray(this.sizeBytes, this.sizeBytes + RECORD_BYTES);
+      const entry = record.readUInt32LE(0);
+      if (entry < this.blobCount && record.readUInt32LE(4) === crc32c(record.subarray(0, 4))) addToSet(this.set, entry);
+      else damaged++;
+    }
+    if (damaged > 0) log.warn(`${this.path} has ${damaged} damaged records; the other holders have those deletes`);
+  }
+}

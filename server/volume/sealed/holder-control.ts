@@ -1,0 +1,218 @@
+/** The master's orders about sealed volumes and scrubs. None changes what a volume holds until the master commits. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { FsError, messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import {
+  HoldingId,
+  type BeginSealRequest,
+  type BuildPlainRequest,
+  type DiscardRequest,
+  type HolderServer,
+  type HoldingWork,
+  type PrepareRequest,
+  type ScrubCopyRequest,
+} from '../../../proto/generated/holder.js';
+import type { ScrubOutcome, WorkProgress } from '../../../proto/generated/sealed.js';
+import { Manifest } from '../../../proto/generated/volume.js';
+import { unary } from '../../common/rpc-handlers.js';
+import { rebuild } from '../erasure/rebuild.js';
+import type { Mender } from '../replica/mender.js';
+import { scrubCopy, scrubHolding } from '../scrub.js';
+import { PlainVolume } from '../store/plain-volume.js';
+import type { VolumeFile } from '../store/volume-file.js';
+import type { VolumeControl } from '../volume-control.js';
+import { tableBytesFor } from './blob-table.js';
+import { storeIndex } from './index-copy.js';
+import { Meter } from './meter.js';
+import { plainSource, Seal, sealedSource, verify } from './seal.js';
+import type { SealedStore } from './sealed-store.js';
+import type { SealedVolume } from './sealed-volume.js';
+import { buildPlain, finishPlain } from './unseal.js';
+
+const NO_HOLDING = HoldingId.create();
+const NO_MANIFEST = Manifest.create();
+
+export class HolderControl {
+  private readonly seals = new WeakMap<SealedVolume, Seal>();
+  private readonly plains = new Map<SealedVolume, VolumeFile>();
+  private readonly scrubs = new Map<Meter, number>();
+
+  constructor(
+    private readonly store: SealedStore,
+    private readonly control: VolumeControl,
+    private readonly mender: Mender,
+    private readonly log: Logger,
+  ) {}
+
+  handlers(): HolderServer {
+    const { store } = this;
+    const done = (): object => ({});
+    const report = this.control.report.bind(this.control);
+    return {
+      beginSeal: this.order((request) => this.beginSeal(request)),
+      prepare: this.order((request) => this.prepare(request).then(done)),
+      write: this.order((work) => this.write(work).then(done)),
+      rebuild: this.order((work, signal) => this.rebuild(work, signal).then(done)),
+      publish: this.order((work) => this.publish(work).then(report)),
+      verify: this.order((work) => this.verify(work).then(done)),
+      finishSeal: this.order(({ holding }) => ({ deleted: this.sealOf(store.get(holding)).finish() })),
+      buildPlain: this.order((request) => this.buildPlain(request).then(done)),
+      publishPlain: this.order((work) => this.publishPlain(work).then(report)),
+      mergeDeletes: this.order(async ({ holding, deleted, freezeFor }) => ({
+        deleted: await store.get(holding).mergeDeletes(deleted, freezeFor),
+      })),
+      addDeletes: this.order(({ holding, entries }) => store.get(holding).addDeletes(entries).then(done)),
+      direct: this.order((request) => store.get(request.holding).direct(request).then(done)),
+      discard: this.order((request) => this.discard(request).then(done)),
+      scrub: this.order((work, signal) => this.scrub(work, signal)),
+      scrubCopy: this.order((request, signal) => this.scrubCopy(request, signal)),
+      progress: this.order(({ volume }) => this.progress(volume)),
+    };
+  }
+
+  /** What fails here is the disk's or a peer's doing, so it reaches the master as a verdict and not as a fault. */
+  private order<Request, Response>(
+    handle: (request: Request, abandoned: AbortSignal) => Response | Promise<Response>,
+  ): ReturnType<typeof unary<Request, Response>> {
+    return unary<Request, Response>(this.log, async (request, call) => {
+      const abandoned = new AbortController();
+      call.once('cancelled', () => abandoned.abort());
+      try {
+        return await handle(request, abandoned.signal);
+      } catch (error) {
+        throw error instanceof FsError ? error : new FsError('EIO', messageOf(error));
+      }
+    });
+  }
+
+  private async beginSeal(request: BeginSealRequest): Promise<Manifest> {
+    const { manifest: form = NO_MANIFEST, diskId, diskType, fromGeneration: generation } = request;
+    const ended = new AbortController();
+    try {
+      const source = generation
+        ? sealedSource(this.store.get({ volume: form.volume, generation, diskId }))
+        : await plainSource(this.plainCopy(form.volume, diskId), ended.signal);
+      const seal = new Seal(source, form, diskType);
+      const target = await this.store.disk(diskId).shelf.obtain(seal.manifest, this.store);
+      target.signal.addEventListener('abort', () => ended.abort());
+      target.onCommitted = () => {
+        this.seals.delete(target);
+        ended.abort();
+      };
+      await target.work(0, (meter) => storeIndex(target.holding, seal.table, meter));
+      this.seals.set(target, seal);
+      return seal.manifest;
+    } catch (error) {
+      ended.abort();
+      throw error;
+    }
+  }
+
+  private async prepare({ manifest = NO_MANIFEST, diskId, shards, directions }: PrepareRequest): Promise<void> {
+    const disk = this.store.disk(diskId);
+    if (shards.length > 0) disk.checkRoom(shards.length * manifest.shardBytes + tableBytesFor(manifest.blobCount));
+    const volume = await disk.shelf.obtain(manifest, this.store);
+    if (!volume.isServing) await volume.follow(directions);
+    await volume.work(0, () => volume.holding.replaceDrafts(shards));
+    await disk.measure();
+  }
+
+  private async write({ holding }: HoldingWork): Promise<void> {
+    const volume = this.store.get(holding);
+    await volume.work(volume.manifest.imageBytes, (meter) => this.sealOf(volume).write(volume, meter));
+  }
+
+  private async rebuild({ holding, bytesPerSecond }: HoldingWork, signal: AbortSignal): Promise<void> {
+    const volume = this.store.get(holding);
+    const drafts = [...volume.holding.drafts.values()];
+    const totalBytes = drafts.length * volume.manifest.shardBytes;
+    await volume.work(totalBytes, (meter) => rebuild(drafts, volume.shards, meter), { bytesPerSecond, signal });
+  }
+
+  private async publish({ holding }: HoldingWork): Promise<void> {
+    const volume = this.store.get(holding);
+    const drafts = [...volume.holding.drafts.values()];
+    await volume.work(drafts.length * volume.manifest.shardBytes, (meter) => volume.holding.publish(drafts, meter));
+  }
+
+  private async verify({ holding }: HoldingWork): Promise<void> {
+    const volume = this.store.get(holding);
+    await volume.work(volume.manifest.imageBytes, (meter) => verify(volume, meter));
+  }
+
+  private async buildPlain(request: BuildPlainRequest): Promise<void> {
+    const volume = this.store.get(request.holding);
+    const { imageBytes } = volume.manifest;
+    await this.takePlain(volume)?.discard();
+    this.store.disk(request.holding?.diskId ?? '').checkRoom(imageBytes - volume.report().garbageBytes);
+    this.plains.set(volume, await volume.work(imageBytes, (meter) => buildPlain(volume, request, meter, this.log)));
+  }
+
+  private async publishPlain({ holding = NO_HOLDING }: HoldingWork): Promise<void> {
+    const volume = this.store.get(holding);
+    const draft = this.takePlain(volume);
+    if (draft === undefined) throw restarted(volume);
+    await volume.work(0, async () => {
+      await finishPlain(volume, draft);
+      await this.store.disk(holding.diskId).install(draft.stem, volume.id);
+    });
+  }
+
+  private async discard({ holding = NO_HOLDING, shards, draftsOnly }: DiscardRequest): Promise<void> {
+    const { shelf } = this.store.disk(holding.diskId);
+    const volume = shelf.get(holding.volume, holding.generation);
+    if (volume === undefined) return;
+    await this.takePlain(volume)?.discard();
+    if (draftsOnly) await volume.holding.replaceDrafts([]);
+    else if (shards.length === 0) await shelf.remove(volume);
+    for (const shard of shards) await volume.holding.drop(shard);
+  }
+
+  private scrub({ holding, bytesPerSecond, withRemote }: HoldingWork, signal: AbortSignal): Promise<ScrubOutcome> {
+    const volume = this.store.get(holding);
+    const totalBytes = volume.holding.diskBytes + (withRemote ? volume.manifest.imageBytes : 0);
+    return volume.work(totalBytes, (meter) => scrubHolding(volume, withRemote, meter), { bytesPerSecond, signal });
+  }
+
+  private scrubCopy(request: ScrubCopyRequest, abandoned: AbortSignal): Promise<ScrubOutcome> {
+    const volume = this.plainCopy(request.volume, request.diskId);
+    const meter = new Meter(volume.file.index.liveBytes, abandoned, request.bytesPerSecond);
+    this.scrubs.set(meter, volume.id);
+    return scrubCopy(volume, this.mender, meter).finally(() => this.scrubs.delete(meter));
+  }
+
+  private progress(volume: number): WorkProgress {
+    const meters = [
+      ...this.store.generationsOf(volume).flatMap(({ meters }) => [...meters.keys()]),
+      ...[...this.scrubs.keys()].filter((meter) => this.scrubs.get(meter) === volume),
+    ];
+    return {
+      step: '',
+      doneBytes: meters.reduce((sum, meter) => sum + meter.doneBytes, 0),
+      totalBytes: meters.reduce((sum, meter) => sum + meter.totalBytes, 0),
+    };
+  }
+
+  private plainCopy(id: number, diskId: string): PlainVolume {
+    const { volumes, path } = this.store.disk(diskId);
+    const volume = volumes.get(id);
+    if (volume instanceof PlainVolume) return volume;
+    throw new Error(volume?.report().problem ?? `${path} has no copy of volume ${id}`);
+  }
+
+  private sealOf(volume: SealedVolume): Seal {
+    const seal = this.seals.get(volume);
+    if (seal === undefined) throw restarted(volume);
+    return seal;
+  }
+
+  private takePlain(volume: SealedVolume): VolumeFile | undefined {
+    const draft = this.plains.get(volume);
+    this.plains.delete(volume);
+    return draft;
+  }
+}
+
+function restarted({ id }: SealedVolume): Error {
+  return new UnavailableError(`the server was restarted in the middle of its work on volume ${id}`);
+}

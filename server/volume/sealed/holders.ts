@@ -1,0 +1,110 @@
+/** The other holders of a sealed volume, as this server reaches them: its own disks directly, and others by network. */
+import { BulkError, Op, ShardAccess, Status } from '../../../client/blobs/bulk-protocol.js';
+import { VolumeServers, type VolumeServer } from '../../../client/blobs/volume-servers.js';
+import type { MasterConnection } from '../../../client/master/master-connection.js';
+import { formatAddress, parseAddress } from '../../../client/rpc/address.js';
+import { callUnary, createRpcClient, UnavailableError } from '../../../client/rpc/rpc-client.js';
+import type { Blocks } from '../../../core/blob-blocks.js';
+import { HolderClient, type HoldingId } from '../../../proto/generated/holder.js';
+import { Location } from '../../../proto/generated/master.js';
+import type { Peer } from '../../../proto/generated/replica.js';
+import type { Holding } from './holding.js';
+import type { ShardFile } from './shard-file.js';
+
+/** A read has parity to turn to, and a write has not. */
+const SILENCE = { readMs: 2000, writeMs: 30_000 };
+/** Reads keep away from a server that was silent for this long, or each would wait for it in turn. */
+const AVOID_MS = 5000;
+const DELETE_TIMEOUT_MS = 5000;
+
+export interface Holder {
+  /** A checked read is of whole blocks. */
+  read(shard: number, into: Buffer, offset: number, isChecked: boolean): Promise<unknown>;
+  /** To the shard's draft. */
+  write(shard: number, blocks: Blocks, offset: number): Promise<unknown>;
+  addDeletes(entries: number[]): Promise<unknown>;
+}
+
+export interface LocalHolding {
+  readonly holding: Holding;
+  addDeletes(entries: number[]): Promise<void>;
+}
+
+function present(file: ShardFile | undefined, shard: number): ShardFile {
+  if (file === undefined) throw new BulkError(Status.WrongServer, `shard ${shard} is not where it was`);
+  return file;
+}
+
+/** `find` is asked at each call, as holdings come and go. */
+export function localHolder(find: () => LocalHolding): Holder {
+  return {
+    async read(shard, into, offset, isChecked) {
+      const file = present(find().holding.files.get(shard), shard);
+      await (isChecked ? file.read(into, offset) : file.readUnchecked(into, offset));
+    },
+    write: async (shard, blocks, offset) => present(find().holding.drafts.get(shard), shard).write(blocks, offset),
+    addDeletes: async (entries) => find().addDeletes(entries),
+  };
+}
+
+interface Link {
+  /** Tells a server's runs apart. A channel to an earlier one would still be backing off. */
+  readonly bulkPort: number;
+  readonly control: HolderClient;
+  readonly data: VolumeServer;
+  avoidUntilMs: number;
+}
+
+export class RemoteHolders {
+  private readonly servers: VolumeServers;
+  private readonly links = new Map<string, Link>();
+
+  constructor(
+    master: MasterConnection,
+    private readonly secret: string,
+  ) {
+    this.servers = new VolumeServers(master, secret, SILENCE.writeMs);
+  }
+
+  at(holding: HoldingId, peer: Peer): Holder {
+    const name = { volume: holding.volume, key: holding.generation };
+    return {
+      read: async (shard, into, offset, isChecked) => {
+        const link = this.linkTo(peer);
+        if (performance.now() < link.avoidUntilMs) throw new UnavailableError(`${peer.address} does not answer`);
+        const cookie = shard | (isChecked ? ShardAccess.Checked : 0);
+        const request = { ...name, cookie, offset, length: into.length };
+        const call = { op: Op.ReadShard, request, into, deadlineMs: Infinity, maxSilenceMs: SILENCE.readMs };
+        await link.data.send(call).catch((error: Error) => {
+          const wasSilent = error instanceof UnavailableError && error.silentMs >= SILENCE.readMs;
+          if (wasSilent) link.avoidUntilMs = performance.now() + AVOID_MS;
+          throw error;
+        });
+      },
+      write: (shard, blocks, offset) => {
+        const request = { ...name, cookie: shard, offset, length: blocks.data.length };
+        return this.linkTo(peer).data.send({ op: Op.WriteShard, request, blocks, deadlineMs: Infinity });
+      },
+      addDeletes: (entries) => {
+        const { control } = this.linkTo(peer);
+        return callUnary(control.addDeletes.bind(control), { holding, entries }, DELETE_TIMEOUT_MS);
+      },
+    };
+  }
+
+  close(): void {
+    this.servers.close();
+    for (const { control } of this.links.values()) control.close();
+  }
+
+  private linkTo({ address, location = Location.create() }: Peer): Link {
+    const known = this.links.get(address);
+    if (known?.bulkPort === location.bulkPort) return known;
+    known?.control.close();
+    const reachable = formatAddress(this.servers.hostOf(location), parseAddress(address).port);
+    const control = createRpcClient(HolderClient, reachable, this.secret);
+    const link = { bulkPort: location.bulkPort, control, data: this.servers.at(location), avoidUntilMs: 0 };
+    this.links.set(address, link);
+    return link;
+  }
+}

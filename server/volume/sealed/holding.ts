@@ -1,0 +1,138 @@
+/** What one disk has of one generation of a sealed volume: a directory with the index, the deletes and some shards. */
+import { readdir, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { makeDirectoryDurably, syncDirectory, writeFileDurably } from '../../../core/durable-file.js';
+import { messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import type { Manifest } from '../../../proto/generated/volume.js';
+import { DRAFT_SUFFIX } from '../store/volume-file.js';
+import { DeleteJournal } from './delete-journal.js';
+import { allEnded, type Meter } from './meter.js';
+import { INDEX, nameOfShard, ShardFile } from './shard-file.js';
+
+export const HOLDING_NAME = /^[1-9]\d{0,8}\.\d+\.sealed$/;
+/** Of the files of a plain copy that is being built. */
+export const PLAIN_STEM = 'plain';
+const SHARD_NAME = /^(\d+\.shard|index)$/;
+/** Lets a master that has lost its catalog tell a generation that counted from one that was never finished. */
+const COMMITTED = 'committed';
+
+function nameOf({ volume, generation }: Manifest): string {
+  return `${volume}.${generation}.sealed`;
+}
+
+function isUnfinished(name: string): boolean {
+  return name.endsWith(DRAFT_SUFFIX) || name.startsWith(PLAIN_STEM);
+}
+
+export class Holding {
+  /** By their shard numbers, with the index. */
+  readonly files = new Map<number, ShardFile>();
+  readonly drafts = new Map<number, ShardFile>();
+  isCommitted = false;
+
+  private constructor(
+    readonly path: string,
+    readonly manifest: Manifest,
+    readonly deletes: DeleteJournal,
+  ) {}
+
+  static async create(diskPath: string, manifest: Manifest, log: Logger): Promise<Holding> {
+    const path = join(diskPath, nameOf(manifest));
+    await makeDirectoryDurably(path);
+    return new Holding(path, manifest, await DeleteJournal.open(join(path, 'deletes'), manifest.blobCount, log));
+  }
+
+  /** Each file names its generation in full, so one that is damaged costs only itself. Undefined if none is left. */
+  static async open(diskPath: string, name: string, log: Logger): Promise<Holding | undefined> {
+    const path = join(diskPath, name);
+    const names = await readdir(path);
+    for (const draft of names.filter(isUnfinished)) await rm(join(path, draft));
+    const shardNames = names.filter((each) => SHARD_NAME.test(each));
+    if (shardNames.length === 0) await rm(path, { recursive: true });
+    const files = (await Promise.all(shardNames.map((each) => openShard(diskPath, name, each, log)))).flat();
+    if (files[0] === undefined) return undefined;
+    try {
+      const holding = await Holding.create(diskPath, files[0].manifest, log);
+      for (const file of files) holding.files.set(file.shard, file);
+      holding.isCommitted = names.includes(COMMITTED);
+      return holding;
+    } catch (error) {
+      await Promise.all(files.map((file) => file.close()));
+      throw error;
+    }
+  }
+
+  get shards(): number[] {
+    return [...this.files.keys()].filter((shard) => shard !== INDEX).sort((a, b) => a - b);
+  }
+
+  /** Drafts count in full, so that their room is not given away while they fill. */
+  get diskBytes(): number {
+    const files = [...this.files.values(), ...this.drafts.values()];
+    return files.reduce((sum, file) => sum + file.fileBytes, this.deletes.sizeBytes);
+  }
+
+  /** Those of an earlier attempt go. */
+  async replaceDrafts(shards: readonly number[]): Promise<void> {
+    const earlier = [...this.drafts.values()];
+    this.drafts.clear();
+    for (const draft of earlier) await draft.remove();
+    for (const shard of shards) await this.draft(shard);
+  }
+
+  async draft(shard: number): Promise<ShardFile> {
+    await this.drafts.get(shard)?.close();
+    const draft = await ShardFile.draft(this.path, this.manifest, shard);
+    this.drafts.set(shard, draft);
+    return draft;
+  }
+
+  /** A draft gets its name only once it is durable and has been read back whole. */
+  async publish(drafts: readonly ShardFile[], meter: Meter): Promise<void> {
+    async function readBack(draft: ShardFile): Promise<void> {
+      for (const { offset, data } of draft.pieces()) {
+        await draft.read(data, offset);
+        await meter.advance(data.length);
+      }
+    }
+    await allEnded(drafts.flatMap((draft) => [draft.sync(), readBack(draft)]));
+    for (const draft of drafts) await draft.publish();
+    await syncDirectory(this.path);
+    for (const draft of drafts) {
+      const replaced = this.files.get(draft.shard);
+      this.files.set(draft.shard, draft);
+      this.drafts.delete(draft.shard);
+      await replaced?.close();
+    }
+  }
+
+  async commit(): Promise<void> {
+    if (!this.isCommitted) await writeFileDurably(join(this.path, COMMITTED), '');
+    this.isCommitted = true;
+  }
+
+  async drop(shard: number): Promise<void> {
+    const file = this.files.get(shard);
+    this.files.delete(shard);
+    await file?.remove();
+  }
+
+  async close(): Promise<void> {
+    await this.deletes.add([]);
+    await Promise.allSettled([...this.files.values(), ...this.drafts.values()].map((file) => file.close()));
+  }
+}
+
+async function openShard(diskPath: string, directory: string, name: string, log: Logger): Promise<ShardFile[]> {
+  const path = join(diskPath, directory, name);
+  try {
+    const file = await ShardFile.open(path);
+    if (nameOf(file.manifest) === directory && nameOfShard(file.shard) === name) return [file];
+    await file.close();
+    throw new Error(`it is ${nameOf(file.manifest)}/${nameOfShard(file.shard)}`);
+  } catch (error) {
+    log.error(`${path} cannot be opened, and counts as missing: ${messageOf(error)}`);
+    return [];
+  }
+}

@@ -1,0 +1,150 @@
+/**
+ * A volume as a vacuum would leave it, without being written anywhere: a header, then the live records in their order.
+ * Shards and objects are cut from it, so sealing a volume anew also frees its garbage.
+ */
+import { KiB, MiB } from '../../../core/units.js';
+import type { VolumeHeader } from '../../../proto/generated/volume.js';
+import type { ByteSource } from '../store/file-io.js';
+import { maskOf, toggleMask } from '../store/record.js';
+import { encodeVolumeHeader, VOLUME_HEADER_BYTES } from '../store/volume-header.js';
+import { BlobTable, firstWhere, type TableEntry } from './blob-table.js';
+
+const BATCH = { bytes: 4 * MiB, records: 8192 };
+/** Reading through garbage is cheaper than another seek, call or GET, up to a point. */
+const SPAN = { maxGapBytes: 256 * KiB, maxBytes: 8 * MiB };
+
+/** A volume's records at one moment, wherever they are. */
+export interface Snapshot {
+  readonly header: VolumeHeader;
+  readonly table: BlobTable;
+  readonly source: ByteSource;
+  /** Whether the blob is still there now. */
+  holds(key: number): boolean;
+}
+
+export interface ImageRecord {
+  /** With its place in the source. */
+  readonly entry: TableEntry;
+  /** Unmasked. */
+  readonly bytes: Buffer;
+}
+
+/** A stretch of the source, and where it goes. */
+interface Run {
+  readonly from: number;
+  readonly to: number;
+  bytes: number;
+}
+
+export class Image implements ByteSource {
+  readonly blobCount: number;
+  /** The snapshot's live entries, in the order of their records. */
+  private readonly order: Uint32Array;
+  /** Where each of those starts in the image, and then where the last ends. */
+  private readonly starts: Float64Array;
+
+  constructor(
+    private readonly snapshot: Snapshot,
+    readonly header = snapshot.header,
+  ) {
+    const { table } = snapshot;
+    const entries = new Uint32Array(table.count).map((_, entry) => entry);
+    this.order = entries.filter((entry) => snapshot.holds(table.keyAt(entry)));
+    this.order.sort((a, b) => table.offsetAt(a) - table.offsetAt(b));
+    this.blobCount = this.order.length;
+    this.starts = new Float64Array(this.blobCount + 1).fill(VOLUME_HEADER_BYTES);
+    this.order.forEach((entry, rank) => (this.starts[rank + 1] = this.startOf(rank) + table.recordBytesAt(entry)));
+  }
+
+  get sizeBytes(): number {
+    return this.startOf(this.blobCount);
+  }
+
+  /** The index of the image itself. */
+  table(): BlobTable {
+    const old = this.snapshot.table;
+    const starts = new Float64Array(old.count);
+    this.order.forEach((entry, rank) => (starts[entry] = this.startOf(rank)));
+    const table = new BlobTable(this.blobCount);
+    this.order.toSorted().forEach((entry, index) => table.set(index, { ...old.at(entry), offset: starts[entry] ?? 0 }));
+    return table;
+  }
+
+  /** Zeros follow its end. Both ends of a range are multiples of 8, so that none splits a record's masked checksum. */
+  async read(into: Buffer, position: number): Promise<void> {
+    if (position < VOLUME_HEADER_BYTES) encodeVolumeHeader(this.header).copy(into, 0, position);
+    into.subarray(Math.max(0, this.sizeBytes - position)).fill(0);
+    await this.gather(into, position, (start) => maskOf(this.header.salt, start));
+  }
+
+  /** Every record in turn. One batch is read while the last is in use, which is valid until the next is asked for. */
+  async *batches(): AsyncGenerator<ImageRecord[]> {
+    const memory = [Buffer.alloc(0), Buffer.alloc(0)];
+    const load = async (first: number, slot: number): Promise<ImageRecord[]> => {
+      const position = this.startOf(first);
+      const fitting = firstWhere(this.blobCount, (rank) => this.startOf(rank) >= position + BATCH.bytes);
+      const entries = this.order.subarray(first, Math.min(fitting, first + BATCH.records));
+      const bytes = this.startOf(first + entries.length) - position;
+      let room = memory[slot] ?? Buffer.alloc(0);
+      if (room.length < bytes) room = memory[slot] = Buffer.allocUnsafeSlow(bytes + BATCH.bytes);
+      await this.gather(room.subarray(0, bytes), position, () => 0);
+      return Array.from(entries, (entry, index) => ({
+        entry: this.snapshot.table.at(entry),
+        bytes: room.subarray(this.startOf(first + index) - position, this.startOf(first + index + 1) - position),
+      }));
+    };
+    for (let rank = 0, slot = 0, loading = load(0, 0); rank < this.blobCount;) {
+      const batch = await loading;
+      loading = load((rank += batch.length), (slot ^= 1));
+      // It fails where it is awaited, if it ever is.
+      loading.catch(() => undefined);
+      yield batch;
+    }
+  }
+
+  private startOf(rank: number): number {
+    return this.starts[rank] ?? Infinity;
+  }
+
+  private async gather(into: Buffer, position: number, maskAt: (start: number) => number): Promise<void> {
+    const { table, source, header } = this.snapshot;
+    const end = position + into.length;
+    const first = firstWhere(this.blobCount, (rank) => this.startOf(rank + 1) > position);
+    const last = firstWhere(this.blobCount, (rank) => this.startOf(rank) >= end);
+    const offsetOf = (rank: number): number => table.offsetAt(this.order[rank] ?? 0);
+    const runs: Run[] = [];
+    for (let rank = first; rank < last; rank++) {
+      const start = Math.max(position, this.startOf(rank));
+      const from = offsetOf(rank) + start - this.startOf(rank);
+      const bytes = Math.min(end, this.startOf(rank + 1)) - start;
+      const previous = runs.at(-1);
+      if (previous && previous.from + previous.bytes === from) previous.bytes += bytes;
+      else runs.push({ from, to: start - position, bytes });
+    }
+    await readRuns(source, runs, into);
+    for (let rank = first; rank < last; rank++) {
+      const start = this.startOf(rank);
+      if (start < position) continue;
+      toggleMask(into.subarray(start - position), maskOf(header.salt, offsetOf(rank)) ^ maskAt(start));
+    }
+  }
+}
+
+async function readRuns(source: ByteSource, runs: readonly Run[], into: Buffer): Promise<void> {
+  const spans: { from: number; end: number; runs: Run[] }[] = [];
+  for (const run of runs) {
+    const [span, end] = [spans.at(-1), run.from + run.bytes];
+    if (span && run.from - span.end <= SPAN.maxGapBytes && end - span.from <= SPAN.maxBytes) {
+      span.end = end;
+      span.runs.push(run);
+    } else {
+      spans.push({ from: run.from, end, runs: [run] });
+    }
+  }
+  for (const { from, end, runs } of spans) {
+    const only = runs.length === 1 ? runs[0] : undefined;
+    const span = only ? into.subarray(only.to, only.to + only.bytes) : Buffer.allocUnsafeSlow(end - from);
+    await source.read(span, from);
+    if (!only) for (const run of runs) span.copy(into, run.to, run.from - from, run.from - from + run.bytes);
+  }
+}

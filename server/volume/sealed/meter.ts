@@ -1,0 +1,46 @@
+/** What long work on a volume shares: its progress, its rate limit and its end. */
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+
+export class Meter {
+  doneBytes = 0;
+  private readonly startedAtMs = performance.now();
+
+  constructor(
+    public totalBytes: number,
+    private readonly signal: AbortSignal,
+    /** 0 for no limit. */
+    private readonly bytesPerSecond = 0,
+  ) {}
+
+  /** It always lets other work in, as reads from the page cache never do. */
+  async advance(bytes: number): Promise<void> {
+    const { signal, bytesPerSecond } = this;
+    this.doneBytes += bytes;
+    const dueMs = bytesPerSecond && this.startedAtMs + (this.doneBytes * 1000) / bytesPerSecond;
+    const earlyMs = dueMs - performance.now();
+    await (earlyMs > 0 ? sleep(earlyMs, undefined, { signal }) : nextTurn(undefined, { signal }));
+  }
+}
+
+/** Like Promise.all, but nothing is still running when it rejects, so buffers may be used again. */
+export async function allEnded<T>(work: readonly Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(work);
+  return Promise.all(work);
+}
+
+/** Does the items 0 to `count` - 1 in turn, several at once. Each lane is made once, and can keep its own buffers. */
+export async function inLanes(
+  count: number,
+  lanes: number,
+  makeLane: () => (item: number) => Promise<void>,
+): Promise<void> {
+  let next = 0;
+  async function runLane(): Promise<void> {
+    try {
+      for (const work = makeLane(); next < count;) await work(next++);
+    } finally {
+      next = count;
+    }
+  }
+  await allEnded(Array.from({ length: Math.min(lanes, count) }, runLane));
+}

@@ -1,0 +1,83 @@
+/** The sealed volumes of all of a server's disks, and their shards as other servers read and write them. */
+import { BulkError, ShardAccess, Status, type Request } from '../../../client/blobs/bulk-protocol.js';
+import type { MasterConnection } from '../../../client/master/master-connection.js';
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { BLOCK_BYTES, blockStart, checksum, type Blocks } from '../../../core/blob-blocks.js';
+import type { Logger } from '../../../core/log.js';
+import { HoldingId } from '../../../proto/generated/holder.js';
+import type { Peer } from '../../../proto/generated/replica.js';
+import type { Disk } from '../disk.js';
+import { localHolder, RemoteHolders, type Holder } from './holders.js';
+import type { SealedVolume, Surroundings } from './sealed-volume.js';
+import type { ShardFile } from './shard-file.js';
+
+export class SealedStore implements Surroundings {
+  private readonly remote: RemoteHolders;
+
+  constructor(
+    private readonly disks: readonly Disk[],
+    master: MasterConnection,
+    readonly secret: string,
+    readonly log: Logger,
+  ) {
+    this.remote = new RemoteHolders(master, secret);
+  }
+
+  disk(diskId: string): Disk {
+    const disk = this.disks.find(({ identity }) => identity.diskId === diskId);
+    if (disk === undefined) throw new UnavailableError(`this server has no disk ${diskId}`);
+    return disk;
+  }
+
+  generationsOf(volume: number): SealedVolume[] {
+    return this.disks.flatMap(({ shelf }) => shelf.generationsOf(volume));
+  }
+
+  get({ volume, generation, diskId } = HoldingId.create()): SealedVolume {
+    const { shelf, path } = this.disk(diskId);
+    const found = shelf.get(volume, generation);
+    if (found === undefined) throw new UnavailableError(`${path} has no generation ${generation} of volume ${volume}`);
+    return found;
+  }
+
+  /** The latest generation, as an earlier one is only waiting to be discarded. */
+  serving(id: number): { disk: Disk; volume: SealedVolume } | undefined {
+    return this.disks
+      .flatMap((disk) => disk.shelf.generationsOf(id).map((volume) => ({ disk, volume })))
+      .filter(({ volume }) => volume.isServing)
+      .sort((a, b) => b.volume.manifest.generation - a.volume.manifest.generation)[0];
+  }
+
+  reach(holding: HoldingId, peer: Peer): { holder: Holder; isLocal: boolean } {
+    const isLocal = this.disks.some(({ identity }) => identity.diskId === holding.diskId);
+    return { isLocal, holder: isLocal ? localHolder(() => this.get(holding)) : this.remote.at(holding, peer) };
+  }
+
+  /** `room` is as long as the blocks that the range touches. Unchecked, the sums only guard their way to the peer. */
+  async readShard(request: Request, room: Buffer): Promise<Blocks> {
+    const file = this.shardFile(request, 'files');
+    const start = blockStart(request.offset);
+    if (request.cookie & ShardAccess.Checked) return file.read(room, start);
+    await file.readUnchecked(room, start);
+    return checksum(room);
+  }
+
+  /** The sums are stored as they came, and checked when the draft is read back. */
+  async writeShard(request: Request, blocks: Blocks): Promise<void> {
+    if (request.offset % BLOCK_BYTES !== 0) throw new BulkError(Status.Invalid, 'a shard is written in whole blocks');
+    await this.shardFile(request, 'drafts').write(blocks, request.offset);
+  }
+
+  close(): void {
+    this.remote.close();
+  }
+
+  private shardFile({ volume, key: generation, cookie }: Request, kind: 'files' | 'drafts'): ShardFile {
+    const shard = cookie & ShardAccess.Number;
+    for (const { shelf } of this.disks) {
+      const file = shelf.get(volume, generation)?.holding[kind].get(shard);
+      if (file) return file;
+    }
+    throw new BulkError(Status.WrongServer, `shard ${shard} is not where it was`);
+  }
+}

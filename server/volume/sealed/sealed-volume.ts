@@ -1,0 +1,225 @@
+/**
+ * A volume that takes no more blobs, as one of its holders serves it. Any holder answers for every blob, from the
+ * shards or the bucket, but only once the master has told it of the deletes that it missed.
+ */
+import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { Bucket } from '../../../client/tier/bucket.js';
+import { decryptCredentials } from '../../../client/tier/credentials.js';
+import type { Blocks } from '../../../core/blob-blocks.js';
+import { messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import type { Directions, DirectRequest, HoldingId } from '../../../proto/generated/holder.js';
+import type { Peer } from '../../../proto/generated/replica.js';
+import { VolumeHeader, type HoldingReport, type Manifest } from '../../../proto/generated/volume.js';
+import { isDamage, Shards } from '../erasure/shards.js';
+import type { ByteSource } from '../store/file-io.js';
+import { readBlob } from '../store/read-blob.js';
+import type { BlobName, BlobRange, BlobVolume } from '../store/volume.js';
+import { remoteSource } from '../tier/remote-image.js';
+import type { BlobTable } from './blob-table.js';
+import { entriesOf } from './delete-journal.js';
+import type { Holder } from './holders.js';
+import type { Holding } from './holding.js';
+import type { Snapshot } from './image.js';
+import { loadIndex } from './index-copy.js';
+import { Meter } from './meter.js';
+import { INDEX } from './shard-file.js';
+
+export interface Surroundings {
+  readonly secret: string;
+  readonly log: Logger;
+  reach(holding: HoldingId, peer: Peer): { holder: Holder; isLocal: boolean };
+}
+
+interface WorkLimits {
+  readonly bytesPerSecond?: number;
+  readonly signal?: AbortSignal;
+}
+
+export class SealedVolume implements BlobVolume {
+  readonly id: number;
+  readonly manifest: Manifest;
+  readonly header: VolumeHeader;
+  readonly shards: Shards;
+  isServing = false;
+  onCommitted: (() => void) | undefined;
+  /** Of the long work that is under way. */
+  readonly meters = new Map<Meter, Promise<unknown>>();
+  private index: BlobTable | undefined;
+  private holders: { holder: Holder; shards: readonly number[] }[] = [];
+  private credentials: Buffer | undefined;
+  private openBucket: Bucket | undefined;
+  private directionsDigest = 0;
+  private frozenFor = 0;
+  private garbageBytes = 0;
+  private gathering: { entries: number[]; shared: Promise<void> } | undefined;
+  private readonly closing = new AbortController();
+
+  constructor(
+    readonly holding: Holding,
+    private readonly surroundings: Surroundings,
+  ) {
+    this.manifest = holding.manifest;
+    this.id = this.manifest.volume;
+    this.header = this.manifest.header ?? VolumeHeader.create();
+    const holdersOf = (shard: number): Holder[] =>
+      this.holders.flatMap(({ holder, shards }) => (shard === INDEX || shards.includes(shard) ? [holder] : []));
+    this.shards = new Shards(this.manifest, holdersOf);
+  }
+
+  /** Aborts when the holding is discarded, or its server stops. */
+  get signal(): AbortSignal {
+    return this.closing.signal;
+  }
+
+  get table(): BlobTable {
+    if (this.index) return this.index;
+    throw new UnavailableError(`the index of volume ${this.id} is not loaded`);
+  }
+
+  get bucket(): Bucket {
+    const { remote } = this.manifest;
+    if (remote === undefined) throw new Error(`volume ${this.id} is in no bucket`);
+    return (this.openBucket ??= new Bucket(remote, decryptCredentials(this.credentials, this.surroundings.secret)));
+  }
+
+  report(): HoldingReport {
+    const { manifest, holding, garbageBytes, directionsDigest, frozenFor, isServing: serving } = this;
+    const { shards, diskBytes: sizeBytes, isCommitted: committed, deletes } = holding;
+    const state = { committed, serving, directionsDigest, frozenFor, deletesDigest: deletes.digest };
+    return { manifest, shards, sizeBytes, garbageBytes, hasDrafts: holding.drafts.size > 0, ...state };
+  }
+
+  async read(range: BlobRange, room: Buffer): Promise<Blocks> {
+    const entry = this.find(range);
+    if (entry === undefined || this.holding.deletes.has(entry)) throw new BulkError(Status.Missing, 'no such blob');
+    const record = { ...this.table.at(entry), salt: this.header.salt };
+    try {
+      return await readBlob({ ...record, source: this.source('quick') }, range, room).catch((error: Error) => {
+        if (!isDamage(error)) throw error;
+        this.surroundings.log.warn({ volume: this.id }, `${error.message}; reading around it, until a scrub mends it`);
+        return readBlob({ ...record, source: this.source('checked') }, range, room);
+      });
+    } catch (error) {
+      if (this.signal.aborted) throw new BulkError(Status.WrongServer, `volume ${this.id} has left this disk`);
+      throw error instanceof UnavailableError ? new BulkError(Status.Failed, error.message) : error;
+    }
+  }
+
+  write(): Promise<void> {
+    return Promise.reject(new BulkError(Status.Full, `volume ${this.id} is sealed`));
+  }
+
+  /** One that is known here already is shared again, as the first attempt may have reached too few. */
+  async delete(name: BlobName): Promise<void> {
+    const entry = this.find(name);
+    if (entry === undefined) return;
+    if (this.gathering === undefined) {
+      const entries: number[] = [];
+      this.gathering = { entries, shared: new Promise(setImmediate).then(() => this.shareDeletes(entries)) };
+    }
+    this.gathering.entries.push(entry);
+    await this.gathering.shared;
+  }
+
+  list(firstKey: number, endKey: number, limit: number): Promise<BlobName[]> {
+    const names: BlobName[] = [];
+    const end = this.table.firstFrom(endKey);
+    for (let entry = this.table.firstFrom(firstKey); entry < end && names.length < limit; entry++) {
+      if (!this.holding.deletes.has(entry)) names.push(this.table.at(entry));
+    }
+    return Promise.resolve(names);
+  }
+
+  snapshot(kind: 'checked' | 'bare'): Snapshot {
+    const { header, table, holding } = this;
+    return { header, table, source: this.source(kind), holds: (key) => !holding.deletes.has(table.firstFrom(key)) };
+  }
+
+  /** Learns where the other holders are, and makes sure of its own index. */
+  async follow(directions: Directions | undefined): Promise<void> {
+    const { id: volume, manifest, holding, surroundings } = this;
+    this.holders = (directions?.holders ?? [])
+      .flatMap(({ peer, shards }) => {
+        const id = { volume, generation: manifest.generation, diskId: peer?.diskId ?? '' };
+        return peer ? [{ ...surroundings.reach(id, peer), shards }] : [];
+      })
+      .sort((a, b) => Number(b.isLocal) - Number(a.isLocal));
+    this.credentials = directions?.credentials;
+    this.openBucket = undefined;
+    if (this.index) return;
+    const index = await this.work(0, (meter) => loadIndex(holding, this.shards, meter));
+    this.index = index;
+    this.garbageBytes = 0;
+    holding.deletes.onDeleted = (entry) => (this.garbageBytes += index.recordBytesAt(entry));
+    for (const entry of entriesOf(holding.deletes.set)) holding.deletes.onDeleted(entry);
+  }
+
+  async direct({ directions, digest, deleted, thaw }: DirectRequest): Promise<void> {
+    await this.follow(directions);
+    await this.holding.deletes.add(entriesOf(deleted));
+    await this.holding.commit();
+    this.onCommitted?.();
+    this.directionsDigest = digest;
+    this.isServing = true;
+    if (thaw === this.frozenFor) this.frozenFor = 0;
+  }
+
+  /** From the holder that a client asked, which may be this one. */
+  async addDeletes(entries: number[]): Promise<void> {
+    if (!this.isServing || this.frozenFor !== 0) throw new UnavailableError(`volume ${this.id} takes no deletes now`);
+    await this.holding.deletes.add(entries);
+  }
+
+  async mergeDeletes(deleted: Buffer, freezeFor: number): Promise<Buffer> {
+    this.frozenFor = Math.max(this.frozenFor, freezeFor);
+    await this.holding.deletes.add(entriesOf(deleted));
+    return this.holding.deletes.set;
+  }
+
+  /** Runs long work, which a close cuts short and waits for. */
+  async work<T>(totalBytes: number, run: (meter: Meter) => Promise<T>, limits: WorkLimits = {}): Promise<T> {
+    this.signal.throwIfAborted();
+    const signal = limits.signal ? AbortSignal.any([this.signal, limits.signal]) : this.signal;
+    const meter = new Meter(totalBytes, signal, limits.bytesPerSecond);
+    const running = run(meter).finally(() => this.meters.delete(meter));
+    this.meters.set(meter, running);
+    return running;
+  }
+
+  async close(): Promise<void> {
+    this.isServing = false;
+    this.closing.abort(new UnavailableError(`volume ${this.id} has left this disk`));
+    await Promise.allSettled(this.meters.values());
+    await this.holding.close();
+  }
+
+  private source(kind: 'quick' | 'checked' | 'bare'): ByteSource {
+    return this.manifest.remote ? remoteSource(this.manifest, () => this.bucket) : this.shards[kind];
+  }
+
+  private find({ key, cookie }: BlobName): number | undefined {
+    const entry = this.table.find(key);
+    return entry !== undefined && this.table.at(entry).cookie === cookie ? entry : undefined;
+  }
+
+  /** A delete counts once more shards' holders have it than can be lost, so any that can read the volume know of it. */
+  private async shareDeletes(entries: number[]): Promise<void> {
+    this.gathering = undefined;
+    const reached = new Set<number>();
+    let trouble = 'the others are away';
+    await Promise.all(
+      this.holders.map(({ holder, shards }) =>
+        holder.addDeletes(entries).then(
+          () => shards.forEach((shard) => reached.add(shard)),
+          (error: unknown) => (trouble = messageOf(error)),
+        ),
+      ),
+    );
+    const needed = this.manifest.parityShards + 1;
+    if (reached.size >= needed) return;
+    const message = `a delete in volume ${this.id} must reach ${needed} shards, not ${reached.size}: ${trouble}`;
+    throw new BulkError(this.frozenFor === 0 ? Status.Failed : Status.WrongServer, message);
+  }
+}

@@ -1,0 +1,177 @@
+/**
+ * One shard, or the index: a header, whole blocks, then a checksum for each block. The checksums lie apart, so that a
+ * blob, which has its own, is read in one piece.
+ */
+import { open, rename, rm, type FileHandle } from 'node:fs/promises';
+import { join } from 'node:path';
+import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import { BLOCK_BYTES, isIntact, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
+import { MiB } from '../../../core/units.js';
+import { allocate, crc32c, dropCached } from '../../../native/index.js';
+import { ShardHeader, type Manifest } from '../../../proto/generated/volume.js';
+import { fileSource, writeFully, type ByteSource } from '../store/file-io.js';
+import { DRAFT_SUFFIX } from '../store/volume-file.js';
+import { tableBytesFor } from './blob-table.js';
+
+/** The index goes by this shard number. Every holder has it whole. */
+export const INDEX = 255;
+/** Shards are written, copied and checked in pieces of this size. */
+export const PIECE_BYTES = MiB;
+
+const MAGIC = 'SFSSHARD';
+const VERSION = 1;
+const HEADER_BYTES = BLOCK_BYTES;
+const PREFIX_BYTES = 20;
+
+export function nameOfShard(shard: number): string {
+  return shard === INDEX ? 'index' : `${shard}.shard`;
+}
+
+function encodeHeader(header: ShardHeader): Buffer {
+  const body = ShardHeader.encode(header).finish();
+  const bytes = Buffer.alloc(HEADER_BYTES);
+  bytes.write(MAGIC, 'latin1');
+  bytes.writeUInt32LE(VERSION, 8);
+  bytes.writeUInt32LE(body.length, 12);
+  bytes.writeUInt32LE(crc32c(body), 16);
+  bytes.set(body, PREFIX_BYTES);
+  return bytes;
+}
+
+function decodeHeader(bytes: Buffer): ShardHeader {
+  if (bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) throw new Error('it is not an sfs shard');
+  const version = bytes.readUInt32LE(8);
+  if (version !== VERSION) throw new Error(`it has shard format version ${version}, and this sfs reads ${VERSION}`);
+  const body = bytes.subarray(PREFIX_BYTES, PREFIX_BYTES + bytes.readUInt32LE(12));
+  if (crc32c(body) !== bytes.readUInt32LE(16)) throw new Error('its header is damaged');
+  return ShardHeader.decode(body);
+}
+
+export class ShardFile {
+  readonly dataBytes: number;
+  private readonly source: ByteSource;
+
+  private constructor(
+    public path: string,
+    readonly manifest: Manifest,
+    readonly shard: number,
+    private readonly file: FileHandle,
+  ) {
+    this.dataBytes = shard === INDEX ? tableBytesFor(manifest.blobCount) : manifest.shardBytes;
+    this.source = fileSource(file);
+  }
+
+  /** Under a draft name, until {@link publish}. A block that is never written fails its checksum. */
+  static async draft(directory: string, manifest: Manifest, shard: number): Promise<ShardFile> {
+    const path = join(directory, nameOfShard(shard) + DRAFT_SUFFIX);
+    const draft = new ShardFile(path, manifest, shard, await open(path, 'w+', 0o600));
+    try {
+      await draft.writeHeader();
+      await draft.file.truncate(draft.fileBytes);
+      await allocate(draft.file.fd, draft.fileBytes);
+      return draft;
+    } catch (error) {
+      await draft.remove();
+      throw error;
+    }
+  }
+
+  static async open(path: string): Promise<ShardFile> {
+    const file = await open(path, 'r+');
+    try {
+      const bytes = Buffer.alloc(HEADER_BYTES);
+      await fileSource(file).read(bytes, 0);
+      const { manifest, shard } = decodeHeader(bytes);
+      if (manifest === undefined) throw new Error('its header is empty');
+      const opened = new ShardFile(path, manifest, shard, file);
+      const { size } = await file.stat();
+      if (size < opened.fileBytes) throw new Error(`it has ${size} bytes, not ${opened.fileBytes}`);
+      return opened;
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  get fileBytes(): number {
+    return HEADER_BYTES + this.dataBytes + sumBytesFor(this.dataBytes);
+  }
+
+  /** Any range, as it is on the disk. */
+  async readUnchecked(into: Buffer, offset: number): Promise<void> {
+    this.checkRange(offset, into.length);
+    await this.source.read(into, HEADER_BYTES + offset);
+  }
+
+  /** Fills `data` with whole blocks. */
+  async read(data: Buffer, offset: number): Promise<Blocks> {
+    const blocks = { sums: Buffer.allocUnsafe(sumBytesFor(data.length)), data };
+    await this.readUnchecked(data, offset);
+    await this.source.read(blocks.sums, this.sumsAt(offset));
+    if (isIntact(blocks)) return blocks;
+    throw new BulkError(Status.Damaged, `${this.path} fails its checksum in bytes ${offset}-${offset + data.length}`);
+  }
+
+  async write({ data, sums }: Blocks, offset: number): Promise<void> {
+    this.checkRange(offset, data.length);
+    await writeFully(this.file, [data], HEADER_BYTES + offset);
+    await writeFully(this.file, [sums], this.sumsAt(offset));
+  }
+
+  /** The offset of each piece in turn, with the part of one buffer that it fits. */
+  *pieces(): Iterable<{ offset: number; data: Buffer }> {
+    const memory = Buffer.allocUnsafeSlow(Math.min(PIECE_BYTES, this.dataBytes));
+    for (let offset = 0; offset < this.dataBytes; offset += PIECE_BYTES) {
+      yield { offset, data: memory.subarray(0, this.dataBytes - offset) };
+    }
+  }
+
+  async isHeaderIntact(): Promise<boolean> {
+    const bytes = Buffer.alloc(HEADER_BYTES);
+    await this.source.read(bytes, 0)?.catch(() => undefined);
+    return bytes.equals(encodeHeader(this));
+  }
+
+  writeHeader(): Promise<void> {
+    return writeFully(this.file, [encodeHeader(this)], 0);
+  }
+
+  /** False once it has been deleted behind the server's back, though it can still be read. */
+  async isLinked(): Promise<boolean> {
+    return (await this.file.stat()).nlink > 0;
+  }
+
+  /** The next reads come from the disk itself. */
+  dropCached(): Promise<void> {
+    return dropCached(this.file.fd);
+  }
+
+  sync(): Promise<void> {
+    return this.file.datasync();
+  }
+
+  /** The name lasts once its directory is synced. */
+  async publish(): Promise<void> {
+    const path = this.path.slice(0, -DRAFT_SUFFIX.length);
+    await rename(this.path, path);
+    this.path = path;
+  }
+
+  close(): Promise<void> {
+    return this.file.close();
+  }
+
+  async remove(): Promise<void> {
+    await this.close();
+    await rm(this.path, { force: true });
+  }
+
+  private sumsAt(offset: number): number {
+    return HEADER_BYTES + this.dataBytes + sumBytesFor(offset);
+  }
+
+  private checkRange(offset: number, length: number): void {
+    if (offset + length <= this.dataBytes) return;
+    throw new BulkError(Status.Invalid, `${this.path} has ${this.dataBytes} bytes, not ${offset + length}`);
+  }
+}

@@ -1,0 +1,78 @@
+/** The holdings of one disk. */
+import { readdir, rm } from 'node:fs/promises';
+import { messageOf } from '../../../core/errors.js';
+import type { Logger } from '../../../core/log.js';
+import { Mutex } from '../../../core/mutex.js';
+import type { HoldingReport, Manifest } from '../../../proto/generated/volume.js';
+import { Holding, HOLDING_NAME } from './holding.js';
+import { SealedVolume, type Surroundings } from './sealed-volume.js';
+
+export class Shelf {
+  /** A volume has two generations while one replaces the other. */
+  private readonly byVolume = new Map<number, SealedVolume[]>();
+  private readonly changing = new Mutex();
+
+  constructor(
+    private readonly path: string,
+    private readonly log: Logger,
+  ) {}
+
+  get all(): SealedVolume[] {
+    return [...this.byVolume.values()].flat();
+  }
+
+  get diskBytes(): number {
+    return this.all.reduce((sum, { holding }) => sum + holding.diskBytes, 0);
+  }
+
+  generationsOf(volume: number): readonly SealedVolume[] {
+    return this.byVolume.get(volume) ?? [];
+  }
+
+  get(volume: number, generation: number): SealedVolume | undefined {
+    return this.generationsOf(volume).find(({ manifest }) => manifest.generation === generation);
+  }
+
+  report(): HoldingReport[] {
+    return this.all.map((volume) => volume.report());
+  }
+
+  async load(surroundings: Surroundings): Promise<void> {
+    for (const name of (await readdir(this.path)).filter((each) => HOLDING_NAME.test(each))) {
+      try {
+        const holding = await Holding.open(this.path, name, this.log);
+        if (holding) this.add(holding, surroundings);
+      } catch (error) {
+        this.log.error(`${this.path}/${name} cannot be opened, and its shards count as missing: ${messageOf(error)}`);
+      }
+    }
+  }
+
+  /** The one that is there, or else a new one. */
+  obtain(manifest: Manifest, surroundings: Surroundings): Promise<SealedVolume> {
+    return this.changing.run(
+      async () =>
+        this.get(manifest.volume, manifest.generation) ?? this.add(await Holding.create(this.path, manifest, this.log), surroundings),
+    );
+  }
+
+  remove(volume: SealedVolume): Promise<void> {
+    return this.changing.run(async () => {
+      await volume.close();
+      const others = this.generationsOf(volume.id).filter((other) => other !== volume);
+      if (others.length > 0) this.byVolume.set(volume.id, others);
+      else this.byVolume.delete(volume.id);
+      await rm(volume.holding.path, { recursive: true, force: true });
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.changing.run(() => Promise.allSettled(this.all.map((volume) => volume.close())));
+  }
+
+  private add(holding: Holding, surroundings: Surroundings): SealedVolume {
+    const volume = new SealedVolume(holding, surroundings);
+    this.byVolume.set(volume.id, [...this.generationsOf(volume.id), volume]);
+    return volume;
+  }
+}

@@ -1,0 +1,59 @@
+/** Makes a plain copy of a sealed volume. It is built inside the holding, and goes with that unless it is finished. */
+import { join } from 'node:path';
+import type { Logger } from '../../../core/log.js';
+import type { BuildPlainRequest } from '../../../proto/generated/holder.js';
+import { VolumeClass } from '../../../proto/generated/volume.js';
+import { encodeRecordHead, RecordKind } from '../store/record.js';
+import { VolumeFile } from '../store/volume-file.js';
+import { entriesOf } from './delete-journal.js';
+import { PLAIN_STEM } from './holding.js';
+import { Image } from './image.js';
+import type { Meter } from './meter.js';
+import { bytesOf, checkedHeaderOf } from './seal.js';
+import type { SealedVolume } from './sealed-volume.js';
+
+export async function buildPlain(
+  volume: SealedVolume,
+  { diskType, epoch }: BuildPlainRequest,
+  meter: Meter,
+  log: Logger,
+): Promise<VolumeFile> {
+  const { header } = volume;
+  // A copy from before the volume was sealed is then behind a vacuum, and can never pass for current.
+  const vacuumedThrough = { epoch, sequence: (header.vacuumedThrough?.sequence ?? 0) + 1 };
+  const fields = { ...header, vacuumedThrough, volumeClass: VolumeClass.create({ ...header.volumeClass, diskType }) };
+  const draft = await VolumeFile.draft(join(volume.holding.path, `${PLAIN_STEM}-${epoch}`), fields, log);
+  try {
+    for await (const batch of new Image(volume.snapshot('checked')).batches()) {
+      const records = batch.map((record) => {
+        const stamp = checkedHeaderOf(volume.id, record);
+        return { kind: RecordKind.Blob, key: stamp.key, stamp, head: record.bytes };
+      });
+      await Promise.all(records.map((record) => draft.append(record)));
+      await meter.advance(bytesOf(batch));
+    }
+    return draft;
+  } catch (error) {
+    await draft.discard();
+    throw error;
+  }
+}
+
+/** Adds the deletes that came while it was built, and leaves its files durable and closed. */
+export async function finishPlain(volume: SealedVolume, draft: VolumeFile): Promise<void> {
+  const stamp = draft.lastStamp;
+  const kind = RecordKind.Tombstone;
+  const empty = { bodyBytes: 0, metadataBytes: 0, flags: 0, writtenAtSeconds: Math.floor(Date.now() / 1000) };
+  const appended: Promise<void>[] = [];
+  for (const entry of entriesOf(volume.holding.deletes.set)) {
+    const { key, cookie } = volume.table.at(entry);
+    if (draft.index.get(key) === undefined) continue;
+    appended.push(draft.append({ kind, key, stamp, head: encodeRecordHead({ kind, key, cookie, ...stamp, ...empty }) }));
+  }
+  try {
+    await Promise.all(appended);
+    await draft.publish();
+  } finally {
+    await draft.close();
+  }
+}

@@ -1,0 +1,41 @@
+/** A volume's image in an S3 bucket. Each read is a ranged GET, and the records' own checksums vouch for it. */
+import { OBJECT_BYTES, objectCount, objectName, type Bucket } from '../../../client/tier/bucket.js';
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { sleep } from '../../../core/clock.js';
+import type { Manifest } from '../../../proto/generated/volume.js';
+import { inLanes, type Meter } from '../sealed/meter.js';
+import { splitSource, type ByteSource } from '../store/file-io.js';
+
+const UPLOADS_AT_ONCE = 2;
+/** S3 expects its clients to repeat a call that it was too busy for, or that met a connection as it closed. */
+const RETRY_DELAYS_MS = [0, 250];
+
+export function remoteSource(manifest: Manifest, bucket: () => Bucket): ByteSource {
+  return splitSource(OBJECT_BYTES, (index, into, offset) =>
+    persistently(() => bucket().read(objectName(manifest, index), into, offset)),
+  );
+}
+
+export function upload(image: ByteSource, manifest: Manifest, bucket: Bucket, meter: Meter): Promise<void> {
+  return inLanes(objectCount(manifest), UPLOADS_AT_ONCE, () => {
+    const memory = Buffer.allocUnsafeSlow(Math.min(OBJECT_BYTES, manifest.imageBytes));
+    return async (index) => {
+      const body = memory.subarray(0, manifest.imageBytes - index * OBJECT_BYTES);
+      await image.read(body, index * OBJECT_BYTES);
+      await persistently(() => bucket.put(objectName(manifest, index), body));
+      await meter.advance(body.length);
+    };
+  });
+}
+
+async function persistently(call: () => Promise<void>): Promise<void> {
+  for (const delayMs of RETRY_DELAYS_MS) {
+    try {
+      return await call();
+    } catch (error) {
+      if (!(error instanceof UnavailableError)) throw error;
+      await sleep(delayMs);
+    }
+  }
+  return call();
+}
