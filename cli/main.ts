@@ -18,6 +18,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   worker: () => import('./commands/worker.js'),
   s3: () => import('./commands/s3.js'),
   user: () => import('./commands/user.js'),
+  token: () => import('./commands/token.js'),
   quota: () => import('./commands/quota.js'),
   lifecycle: () => import('./commands/lifecycle.js'),
   status: () => import('./commands/status.js'),
@@ -36,6 +37,7 @@ const COMMANDS: Record<string, () => Promise<{ define: (command: Command) => voi
   scrub: () => import('./commands/scrub.js'),
   ec: () => import('./commands/ec.js'),
   tier: () => import('./commands/tier.js'),
+  bench: () => import('./commands/bench.js'),
 };
 
 /** This module runs from dist/cli. */

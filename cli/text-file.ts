@@ -2,12 +2,7 @@
 
 import { closeSync, openSync, readSync } from 'node:fs';
 
-/** Editors on Windows save UTF-16, with or without a byte-order mark. */
-export function decodeText(bytes: Buffer): string {
-  const isBigEndian = bytes[0] === 0 || (bytes[0] === 0xfe && bytes[1] === 0xff);
-  const isLittleEndian = bytes[1] === 0 || (bytes[0] === 0xff && bytes[1] === 0xfe);
-  return new TextDecoder(isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8').decode(bytes);
-}
+export { decodeText } from '../core/text.js';
 
 /** The file may be a pipe, as in `--secret-file <(pass sfs)`, or a device that never ends. */
 export function readAtMost(file: string, limitBytes: number): Buffer {

@@ -91,6 +91,13 @@ export function parseCode(text: string): Code {
   throw new InvalidArgumentError(`Give data and parity shards, as in 10+4 or 6+3, and at most ${MAX_SHARDS} shards.`);
 }
 
+export function wholeNumber(min: number, max: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
+  };
+}
+
 export function parsePort(text: string): number {
   if (!/^\d+$/.test(text) || Number(text) > MAX_HTTP_PORT) {
     throw new InvalidArgumentError(

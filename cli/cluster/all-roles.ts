@@ -8,6 +8,8 @@ import type { RunningServer } from '../../server/common/role-server.js';
 import { startFiler } from '../../server/filer/filer-server.js';
 import { startMaster, type MasterOptions } from '../../server/master/master.js';
 import { startVolumeServer } from '../../server/volume/volume-server.js';
+import type { FilerHttpFlags } from '../http/flags.js';
+import { withFilerApi, withMasterApi, withVolumeApi } from '../http/serve.js';
 import { DEFAULT_PORTS } from '../options.js';
 
 type Role = keyof typeof DEFAULT_PORTS;
@@ -23,6 +25,7 @@ export interface AllRolesOptions {
   readonly volumeSizeBytes: number;
   readonly replicas?: Pick<MasterOptions, 'replication' | 'repairDelayMs' | 'repairBytesPerSecond'>;
   readonly maxBytes?: number;
+  readonly http: FilerHttpFlags;
   readonly log: Logger;
 }
 
@@ -32,7 +35,7 @@ export interface RunningRoles {
 }
 
 export async function startAllRoles(options: AllRolesOptions): Promise<RunningRoles> {
-  const { host, secret, storeUrl, encryptionKeys, volumeSizeBytes, maxBytes } = options;
+  const { host, secret, storeUrl, encryptionKeys, volumeSizeBytes, maxBytes, http } = options;
   const running: RunningServer[] = [];
 
   async function stop(): Promise<void> {
@@ -53,12 +56,12 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
   }
 
   try {
-    const master = await start('master', (own) => startMaster({ ...own, ...options.replicas, host, secret, storeUrl, volumeSizeBytes }));
+    const master = await start('master', (own) => withMasterApi(http, startMaster, { ...own, ...options.replicas, host, secret, storeUrl, volumeSizeBytes }));
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
-      startVolumeServer({ ...own, ...member, dataDirs: [dataDir], maxBytes }),
+      withVolumeApi(http, startVolumeServer, { ...own, ...member, dataDirs: [dataDir], maxBytes }),
     );
-    const filer = await start('filer', (own) => startFiler({ ...own, ...member, storeUrl, encryptionKeys }));
+    const filer = await start('filer', (own) => withFilerApi(http, startFiler, { ...own, ...member, storeUrl, encryptionKeys }));
     return { addresses: { master, volume, filer }, stop };
   } catch (error) {
     await stop();

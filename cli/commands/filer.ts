@@ -3,12 +3,14 @@ import type { Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startFiler } from '../../server/filer/filer-server.js';
 import { encryptionKeyFile, givenEncryptionKeys, type EncryptionFlags } from '../encryption-keys.js';
+import { addHttpFlags, type FilerHttpFlags } from '../http/flags.js';
+import { withFilerApi } from '../http/serve.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, EncryptionFlags {
+interface Flags extends option.ServerFlags, EncryptionFlags, FilerHttpFlags {
   readonly store?: string;
   readonly port: number;
   readonly master: string[];
@@ -28,13 +30,14 @@ export function define(command: Command): void {
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.JOINING_SECRET_HELP}`)
     .action(run);
+  addHttpFlags(command, { tus: true });
 }
 
 async function run(flags: Flags): Promise<void> {
   const { dataDir, host, port } = flags;
   const log = createLogger(flags.logLevel);
   const secret = await joiningSecret(flags, flags.master);
-  const filer = await startFiler({
+  const filer = await withFilerApi(flags, startFiler, {
     dataDir: join(dataDir, 'filer'),
     host,
     port,

@@ -3,12 +3,14 @@ import type { Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startMaster } from '../../server/master/master.js';
 import { makePrivateDir } from '../files.js';
+import { addHttpFlags, type HttpFlags } from '../http/flags.js';
+import { withMasterApi } from '../http/serve.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
 import * as option from '../options.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, option.ReplicationFlags {
+interface Flags extends option.ServerFlags, option.ReplicationFlags, HttpFlags {
   readonly store?: string;
   readonly port: number;
   readonly volumeSize: number;
@@ -28,6 +30,7 @@ export function define(command: Command): void {
     .addHelpText('after', `\n${option.FOUNDING_SECRET_HELP}`)
     .action(run);
   option.addReplicationFlags(command);
+  addHttpFlags(command);
 }
 
 async function run(flags: Flags): Promise<void> {
@@ -36,7 +39,7 @@ async function run(flags: Flags): Promise<void> {
   const signals = catchStopSignals();
   makePrivateDir(dataDir, '--data-dir');
   const secret = foundingSecret(flags.secretFile, dataDir);
-  const master = await startMaster({
+  const master = await withMasterApi(flags, startMaster, {
     dataDir: join(dataDir, 'master'),
     host,
     port,

@@ -8,6 +8,7 @@ import { startAllRoles } from '../cluster/all-roles.js';
 import { acceptHolds } from '../cluster/holds.js';
 import { encryptionKeyFile, givenEncryptionKeys, type EncryptionFlags } from '../encryption-keys.js';
 import { readTextIfPresent, writePrivateFile } from '../files.js';
+import { addHttpFlags, type FilerHttpFlags } from '../http/flags.js';
 import { catchStopSignals, serveUntilStopped, type StopSignals } from '../lifecycle.js';
 import { noteLocalServer } from '../local-servers.js';
 import { addInProcessFlags, startInProcess, type InProcessFlags } from '../maintenance/in-process.js';
@@ -16,7 +17,7 @@ import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags
 import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, option.ReplicationFlags, EncryptionFlags, PrefixedGatewayFlags, InProcessFlags {
+interface Flags extends option.ServerFlags, option.ReplicationFlags, EncryptionFlags, FilerHttpFlags, PrefixedGatewayFlags, InProcessFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -52,6 +53,7 @@ export function define(command: Command): void {
     )
     .action(run);
   option.addReplicationFlags(command);
+  addHttpFlags(command, { tus: true });
   addPrefixedGatewayFlags(command);
   addInProcessFlags(command);
 }
@@ -75,6 +77,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     volumeSizeBytes: flags.volumeSize,
     replicas: { replication: flags.replication, repairDelayMs: flags.repairDelay, repairBytesPerSecond: flags.repairRate },
     maxBytes: flags.maxSize,
+    http: flags,
     log,
   });
   const note = { secretFile: secret.file, embeddedIn: embedded ? dataDir : undefined };

@@ -2,11 +2,13 @@ import { join } from 'node:path';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startVolumeServer } from '../../server/volume/volume-server.js';
+import { addHttpFlags, type HttpFlags } from '../http/flags.js';
+import { withVolumeApi } from '../http/serve.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
 
-interface Flags extends Omit<option.ServerFlags, 'dataDir'> {
+interface Flags extends Omit<option.ServerFlags, 'dataDir'>, HttpFlags {
   readonly dataDir: string[];
   readonly diskType?: string[];
   readonly port: number;
@@ -43,6 +45,7 @@ export function define(command: Command): void {
     .addOption(option.logLevel())
     .addHelpText('after', `\n${option.JOINING_SECRET_HELP}`)
     .action(run);
+  addHttpFlags(command);
 }
 
 async function run(flags: Flags, command: Command): Promise<void> {
@@ -50,7 +53,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
   if (new Set(dirs).size < dirs.length) command.error('--data-dir names one directory twice');
   if (types.length > 1 && types.length !== dirs.length) command.error('give one --disk-type, or one for each --data-dir');
   const secret = await joiningSecret({ ...flags, dataDir: dirs[0] }, flags.master);
-  const volume = await startVolumeServer({
+  const volume = await withVolumeApi(flags, startVolumeServer, {
     dataDirs: dirs.map((dir) => join(dir, 'volume')),
     diskTypes: dirs.map((_, index) => types[index % types.length] ?? ''),
     host,

@@ -3,7 +3,7 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { MiB } from '../../core/units.js';
 import * as option from '../options.js';
-import { sizeBetween } from '../values.js';
+import { sizeBetween, wholeNumber } from '../values.js';
 
 const DEFAULT_PORT = 8333;
 
@@ -23,13 +23,6 @@ export type PrefixedGatewayFlags = { readonly s3?: boolean } & {
 
 export const FIRST_IDENTITY_HELP = `SFS_S3_ACCESS_KEY and SFS_S3_SECRET_KEY give S3 an administrator. With neither, no identities file
 and no user, the first start generates the user "admin" and writes its keys to the file "s3-credentials".`;
-
-function wholeNumber(min: number, max: number): (text: string) => number {
-  return (text) => {
-    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
-  };
-}
 
 function collectDomains(text: string, earlier: string[] = []): string[] {
   const domains = text.split(',').map((domain) => domain.trim().toLowerCase());

@@ -15,6 +15,13 @@ import { requireToken } from './rpc-handlers.js';
 /** Both ports of a picked pair lie below the kernel's range for outgoing connections, which starts at 32768. */
 const PICKED_PORTS = { first: 12_000, end: 22_000, attempts: 50 };
 const MAX_CALLS_PER_CONNECTION = 1024;
+/** An upload may take any time, as long as it moves. */
+const HTTP_TIMEOUTS = { headersTimeout: 60_000, requestTimeout: 0, keepAliveTimeout: 75_000 };
+const HTTP_IDLE_MS = 120_000;
+const MAX_HTTP_CONNECTIONS = 8192;
+
+/** Authenticates the request itself, and asks for the body of one that expects to be asked. */
+export type RequestHandler = (request: http.IncomingMessage, response: http.ServerResponse) => void | Promise<void>;
 
 export interface RoleServerOptions {
   /** As in `master`, for messages. */
@@ -27,8 +34,8 @@ export interface RoleServerOptions {
   readonly services: readonly { definition: ServiceDefinition; implementation: UntypedServiceImplementation }[];
   /** The role's own metrics. Those of the process are added to it. */
   readonly metrics?: Registry;
-  /** Takes every HTTP request but /healthz and /metrics, and authenticates it itself. */
-  readonly handleRequest?: (request: http.IncomingMessage, response: http.ServerResponse) => void | Promise<void>;
+  /** Takes every HTTP request but a read of /healthz or /metrics. */
+  readonly handleRequest?: RequestHandler;
 }
 
 export interface RunningServer {
@@ -89,19 +96,22 @@ async function listenOnPair(web: net.Server, rpc: net.Server, options: RoleServe
 function createHttpServer({ log, handleRequest, metrics = new Registry() }: RoleServerOptions): http.Server {
   addProcessMetrics(metrics);
   async function route(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
-    const path = request.url?.split('?', 1)[0];
+    const path = request.method === 'GET' || request.method === 'HEAD' ? request.url?.split('?', 1)[0] : undefined;
     if (path === '/healthz') reply(response, 200, 'ok\n');
     else if (path === '/metrics') reply(response, 200, await metrics.metrics(), metrics.contentType);
     else if (handleRequest) await handleRequest(request, response);
     else reply(response, 404, 'not found\n');
   }
-  return http.createServer((request, response) => {
+  const serve: http.RequestListener = (request, response) => {
     route(request, response).catch((error: unknown) => {
       log.error({ err: error }, 'an HTTP request failed');
       if (response.headersSent) response.destroy();
       else reply(response, 500, 'internal error\n');
     });
-  });
+  };
+  const server = http.createServer(HTTP_TIMEOUTS, serve).on('checkContinue', serve).setTimeout(HTTP_IDLE_MS);
+  server.maxConnections = MAX_HTTP_CONNECTIONS;
+  return server;
 }
 
 function reply(response: http.ServerResponse, status: number, body: string, type = 'text/plain; charset=utf-8'): void {

@@ -2,8 +2,12 @@
 export function matchesWildcard(pattern: string, text: string): boolean {
   let [at, star, starAt] = [0, -1, 0];
   for (let textAt = 0; textAt < text.length;) {
-    if (pattern[at] === '*') [star, starAt] = [at++, textAt];
-    else if (pattern[at] === '?' || pattern[at] === text[textAt]) [at, textAt] = [at + 1, textAt + 1];
+    if (pattern[at] === '*') {
+      if (at === pattern.length - 1) return true;
+      [star, starAt] = [at++, textAt];
+    } else if (pattern[at] === '?')
+      [at, textAt] = [at + 1, textAt + ((text.codePointAt(textAt) ?? 0) > 0xffff ? 2 : 1)];
+    else if (pattern[at] === text[textAt]) [at, textAt] = [at + 1, textAt + 1];
     else if (star < 0) return false;
     else [at, textAt] = [star + 1, ++starAt];
   }

@@ -11,7 +11,7 @@ import { MaintenanceService } from '../../proto/generated/maintenance.js';
 import { PairRequest } from '../../proto/generated/master.js';
 import { LedServer, type Activity } from '../common/leadership/led-server.js';
 import type { Term } from '../common/leadership/term.js';
-import { addGauge, type RunningServer } from '../common/role-server.js';
+import { addGauge, type RequestHandler, type RunningServer } from '../common/role-server.js';
 import { LevelStore } from '../common/store/level-store.js';
 import { ActiveFiler } from './active-filer.js';
 import { filerService } from './filer-service.js';
@@ -32,6 +32,7 @@ export interface FilerServerOptions {
   /** Master keys for SSE-S3. The first wraps new data keys. */
   readonly encryptionKeys?: readonly Buffer[];
   readonly log: Logger;
+  readonly handleRequest?: RequestHandler;
   readonly leaseMs?: number;
   readonly compactionDelayMs?: number;
 }

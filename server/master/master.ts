@@ -7,7 +7,7 @@ import { parseReplication, SINGLE_COPY } from '../../core/placement/replication.
 import { GiB, MiB } from '../../core/units.js';
 import { ClusterStatus, MasterService } from '../../proto/generated/master.js';
 import { LedServer, type Activity } from '../common/leadership/led-server.js';
-import { addGauge, type RunningServer } from '../common/role-server.js';
+import { addGauge, type RequestHandler, type RunningServer } from '../common/role-server.js';
 import { openCatalogStore, prepareStandby } from './catalog-stores.js';
 import { Catalog, type CatalogStore } from './catalog.js';
 import { statusOf } from './cluster-status.js';
@@ -40,6 +40,7 @@ export interface MasterOptions extends JobOptions {
   /** For each volume that the master copies by itself. 0 for no limit. */
   readonly repairBytesPerSecond?: number;
   readonly log: Logger;
+  readonly handleRequest?: RequestHandler;
 }
 
 export async function startMaster(options: MasterOptions): Promise<RunningServer> {

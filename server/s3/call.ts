@@ -9,6 +9,8 @@ import { messageOf } from '../../core/errors.js';
 import type { Name } from '../../core/names.js';
 import { DELETE_MARKER, STALE } from '../../core/objects.js';
 import type { Bucket, BucketSettings } from '../../proto/generated/objects.js';
+import { bodyOf } from '../common/http/body.js';
+import { percentEncodePath } from '../common/http/url.js';
 import type { ChunkVerifier, Claim } from './auth/claim.js';
 import type { Directory } from './auth/directory.js';
 import { deleteMarkerError, isRefusal, S3Error } from './errors.js';
@@ -16,7 +18,7 @@ import type { Access, Action } from './policy/actions.js';
 import { Admission } from './policy/admission.js';
 import { ownerOf } from './policy/decide.js';
 import { CLUSTER_ACCOUNT, type Principal } from './policy/statement.js';
-import { percentEncodePath, type S3Request } from './request.js';
+import type { S3Request } from './request.js';
 import type { Settings, View } from './settings.js';
 
 const MAX_ATTEMPTS = 16;
@@ -158,14 +160,8 @@ export class Call {
   }
 
   /** The body as it is sent. A client that waits to be asked for it is asked only now. */
-  async *rawBody(): AsyncGenerator<Buffer> {
-    if (/^100-continue$/i.test(this.request.sentHeaders.get('expect') ?? '')) this.response.writeContinue();
-    try {
-      // The connection must outlive a refusal, to carry it.
-      yield* this.incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
-    } catch {
-      throw new S3Error('IncompleteBody', 'The connection ended before the body did.');
-    }
+  rawBody(): AsyncGenerator<Buffer> {
+    return bodyOf(this.incoming, this.response);
   }
 
   private async judge(): Promise<void> {

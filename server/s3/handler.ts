@@ -6,17 +6,17 @@ import { sendPieces } from '../../client/files/stream-reader.js';
 import { hasCode } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { nameFromText } from '../../core/names.js';
+import { discardBody } from '../common/http/body.js';
+import { cut } from '../common/http/url.js';
 import { claimOfRequest } from './auth/authenticate.js';
 import { Call, type Answer, type Services } from './call.js';
 import { toS3Error } from './errors.js';
 import { corsHeaders } from './operations/cors.js';
-import { cut, parseRequest } from './request.js';
+import { parseRequest } from './request.js';
 import { LATER, routeOf } from './routes.js';
 import { refuseUnbuiltHeaders } from './unbuilt.js';
 import { xmlDocument } from './xml.js';
 
-/** How long the rest of a refused body is read. A client that is still sending would miss the answer to a reset. */
-const LINGER_MS = 10_000;
 /** No bucket's name begins with a dot. */
 const HEALTH_PATH = '/.healthz';
 
@@ -82,11 +82,4 @@ async function send(response: ServerResponse, answer: Answer, common: OutgoingHt
   }
   if (!response.headersSent) response.writeHead(status, headers);
   response.end(xml, 'latin1');
-}
-
-function discardBody(incoming: IncomingMessage): void {
-  incoming.resume();
-  if (incoming.complete) return;
-  const timer = setTimeout(() => incoming.complete || incoming.socket.destroy(), LINGER_MS).unref();
-  incoming.once('close', () => clearTimeout(timer));
 }

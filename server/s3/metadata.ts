@@ -7,8 +7,9 @@ import { bytesOf, MAX_NAME_BYTES, nameOf, textOf, type Name } from '../../core/n
 import { infoOf, OBJECT_XATTR_PREFIX, TAG_XATTR_PREFIX } from '../../core/objects.js';
 import { KiB } from '../../core/units.js';
 import type { Inode, Xattr } from '../../proto/generated/namespace.js';
+import { parseQuery } from '../common/http/url.js';
 import { S3Error } from './errors.js';
-import { parseQuery, type Headers } from './request.js';
+import type { Headers } from './request.js';
 import type { XmlElement } from './xml.js';
 
 export const CONTENT_HEADERS = [

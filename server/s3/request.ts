@@ -4,6 +4,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import type { Name } from '../../core/names.js';
+import { cut, parseQuery, percentDecode } from '../common/http/url.js';
 import { S3Error } from './errors.js';
 
 export type Headers = ReadonlyMap<string, Name>;
@@ -25,38 +26,6 @@ export interface S3Request {
   readonly headers: Headers;
   readonly receivedMs: number;
   readonly socket: Pick<Socket, 'remoteAddress'> | Pick<TLSSocket, 'remoteAddress' | 'encrypted' | 'getProtocol'>;
-}
-
-export function percentDecode(text: string): Name {
-  if (!text.includes('%')) return text;
-  if (/%(?![\da-f]{2})/i.test(text)) throw new S3Error('InvalidURI', "Couldn't parse the specified URI.");
-  return text.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
-}
-
-function percent(byte: string): string {
-  return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
-}
-
-export function percentEncode(text: Name): string {
-  return text.replace(/[^\w.~-]/g, percent);
-}
-
-export function percentEncodePath(path: Name): string {
-  return path.replace(/[^\w.~/-]/g, percent);
-}
-
-/** Splits at the first `separator`. */
-export function cut(text: string, separator: string): [string, string] {
-  const at = text.indexOf(separator);
-  return at < 0 ? [text, ''] : [text.slice(0, at), text.slice(at + separator.length)];
-}
-
-export function parseQuery(text: string): [Name, Name][] {
-  return text
-    .replaceAll('+', ' ')
-    .split('&')
-    .filter(Boolean)
-    .map((pair) => cut(pair, '=').map(percentDecode) as [Name, Name]);
 }
 
 function headersOf({ rawHeaders }: IncomingMessage): Map<string, Name> {

@@ -1,5 +1,6 @@
 /** The volume role: blobs in data directories, served over the bulk protocol, and reported to the master. */
 import { Counter, Registry } from 'prom-client';
+import type { LocalBlobs } from '../../client/blobs/local-blobs.js';
 import { MasterConnection } from '../../client/master/master-connection.js';
 import { parseAddress } from '../../client/rpc/address.js';
 import { OperatorError } from '../../core/errors.js';
@@ -8,11 +9,12 @@ import { MiB } from '../../core/units.js';
 import { HolderService } from '../../proto/generated/holder.js';
 import { ReplicaControlService } from '../../proto/generated/replica.js';
 import { ReplicaRole, VolumeControlService, type DiskReport, type VolumeReport } from '../../proto/generated/volume.js';
-import { addGauge, startRoleServer, type RunningServer } from '../common/role-server.js';
+import { addGauge, startRoleServer, type RequestHandler, type RunningServer } from '../common/role-server.js';
 import { BlobService } from './blob-service.js';
 import { startBulkServer } from './bulk/bulk-server.js';
 import { Disk, isDiskFailure } from './disk.js';
 import { Heartbeat } from './heartbeat.js';
+import { localBlobs } from './local-blobs.js';
 import { Peers } from './replica/peers.js';
 import { ReplicaControl } from './replica/replica-control.js';
 import { HolderControl } from './sealed/holder-control.js';
@@ -37,11 +39,16 @@ export interface VolumeServerOptions {
   /** For firewalls. By default the kernel picks one, and clients learn it from the master. */
   readonly bulkPort?: number;
   readonly log: Logger;
+  readonly handleRequest?: RequestHandler;
+}
+
+export interface RunningVolumeServer extends RunningServer {
+  readonly blobs: LocalBlobs;
 }
 
 type Stop = () => void | Promise<void>;
 
-export async function startVolumeServer(options: VolumeServerOptions): Promise<RunningServer> {
+export async function startVolumeServer(options: VolumeServerOptions): Promise<RunningVolumeServer> {
   checkOptions(options);
   const stops: Stop[] = [];
   let stopped: Promise<void> | undefined;
@@ -49,7 +56,7 @@ export async function startVolumeServer(options: VolumeServerOptions): Promise<R
     for (const stop of stops.toReversed()) await stop();
   }
   try {
-    return { address: await start(options, stops), stop: () => (stopped ??= stopInReverse()) };
+    return { ...(await start(options, stops)), stop: () => (stopped ??= stopInReverse()) };
   } catch (error) {
     await stopInReverse();
     throw error;
@@ -65,8 +72,8 @@ function checkOptions({ dataDirs, masters, maxBytes }: VolumeServerOptions): voi
   }
 }
 
-async function start(options: VolumeServerOptions, stops: Stop[]): Promise<string> {
-  const { host, port, secret, log, dataCenter = '', rack = '' } = options;
+async function start(options: VolumeServerOptions, stops: Stop[]): Promise<Omit<RunningVolumeServer, 'stop'>> {
+  const { host, secret, log, dataCenter = '', rack = '' } = options;
   const metrics = new Registry();
   const master = new MasterConnection(() => options.masters, secret);
   const disks = await openDisks(options, metrics, stops);
@@ -90,7 +97,7 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<strin
     { definition: ReplicaControlService, implementation: replicas.handlers() },
     { definition: HolderService, implementation: new HolderControl(sealed, control, blobs.mender, log).handlers() },
   ];
-  const server = await startRoleServer({ role: 'volume server', host, port, secret, log, services, metrics });
+  const server = await startRoleServer({ ...options, role: 'volume server', services, metrics });
   stops.push(() => server.stop());
   whereabouts.address = server.address;
 
@@ -105,7 +112,7 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<strin
     if (!heartbeat.adminVacuums) for (const disk of disks) disk.startDueVacuums();
   }, VACUUM_CHECK_MS);
   stops.push(() => clearInterval(timer));
-  return server.address;
+  return { address: server.address, blobs: localBlobs(disks, blobs) };
 }
 
 async function openDisks(options: VolumeServerOptions, metrics: Registry, stops: Stop[]): Promise<Disk[]> {

@@ -10,7 +10,7 @@ import type { Access } from '../../server/s3/policy/actions.js';
 import { Admission } from '../../server/s3/policy/admission.js';
 import { compilePolicy } from '../../server/s3/policy/document.js';
 import type { S3Request } from '../../server/s3/request.js';
-import { matchesWildcard } from '../../server/s3/wildcard.js';
+import { matchesWildcard } from '../../server/common/wildcard.js';
 import { identity, keysOf } from '../support/s3.js';
 
 const ARN = 'arn:aws:s3:::';

@@ -1,3 +1,4 @@
+import { blobs } from './blobs.js';
 import { nfs } from './nfs.js';
 import { s3, s3Huge } from './s3.js';
 import { scale } from './scale.js';
@@ -6,5 +7,5 @@ import { stream } from './stream.js';
 import type { Suite } from './suite.js';
 import { tree } from './tree.js';
 
-export const SUITES: Suite[] = [tree, stream, s3, s3Huge, scale, stores, nfs];
-export const DEFAULT_SUITES: Suite[] = [tree, stream, s3];
+export const SUITES: Suite[] = [tree, stream, s3, s3Huge, blobs, scale, stores, nfs];
+export const DEFAULT_SUITES: Suite[] = [tree, stream, s3, blobs];

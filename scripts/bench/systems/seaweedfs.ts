@@ -98,6 +98,7 @@ async function start(dir: string, writebackCache: boolean): Promise<Cluster> {
   await server.waitUntil(() => acceptsWrites(filer));
   return {
     pids: server.pids,
+    blobApi: { master: `${LOOPBACK}:${ports.master}` },
     async mount(mountPoint, cacheDir) {
       const flags = [`-filer=${filer}`, `-dir=${mountPoint}`, `-cacheDir=${cacheDir}`];
       flags.push(`-localSocket=${mountPoint}.sock`, `-writebackCache=${writebackCache}`);

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { mintToken } from '../../../client/rpc/token.js';
 import { ensurePackage } from '../install.js';
 import { freePort, LOOPBACK } from '../ports.js';
 import { Daemon, run } from '../processes.js';
@@ -31,16 +32,18 @@ export const sfs: System = {
     // The launcher builds what is stale: here, that is neither profiled nor short of time.
     await run([SFS, '--help']);
     const secret = { SFS_SECRET: randomBytes(32).toString('hex') };
-    const filerPort = await freePort();
-    const ports = [`--master-port=${await freePort()}`, `--volume-port=${await freePort()}`];
+    const [filerPort, masterPort] = [await freePort(), await freePort()];
+    const ports = [`--master-port=${masterPort}`, `--volume-port=${await freePort()}`];
     const flags = [...ports, `--filer-port=${filerPort}`, ...(options.serverFlags ?? [])];
     const server = new Daemon([SFS, 'server', '--data-dir', join(dir, 'data'), ...flags], join(dir, 'server.log'), {
       ...secret,
       ...daemonEnvironment(options, 'server'),
     });
     await untilReady(server);
+    const token = mintToken(secret.SFS_SECRET, { kind: 'path', path: '/', write: true }, 24 * 3600);
     return {
       pids: server.pids,
+      blobApi: { master: `${LOOPBACK}:${masterPort}`, authorization: `Bearer ${token}` },
       filer: { address: `${LOOPBACK}:${filerPort}`, secret: secret.SFS_SECRET },
       async mount(mountPoint, cacheDir) {
         const flags = ['--filer', `${LOOPBACK}:${filerPort}`, '--cache-dir', cacheDir, ...options.mountFlags];

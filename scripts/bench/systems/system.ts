@@ -8,6 +8,8 @@ export interface Cluster {
   readonly pids: number[];
   /** Of sfs, for a load that needs no mount. */
   readonly filer?: { address: string; secret: string };
+  /** Where file ids are assigned over HTTP, and the Authorization header that it takes. */
+  readonly blobApi?: { master: string; authorization?: string };
   /** Mounts on an existing directory, keeping whatever the client stores in the empty `cacheDir`. */
   mount(mountPoint: string, cacheDir: string): Promise<Client>;
   /** Starts an S3 gateway that knows {@link S3_KEYS}. Absent for a system whose S3 is not measured. */

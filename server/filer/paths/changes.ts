@@ -66,6 +66,7 @@ export async function append(namespace: Namespace, names: Buffer[], file: PutFil
   if (!inode) return put(namespace, names, file);
   await checkPrecondition(namespace, names, file.precondition);
   const { size, extents } = file.content ?? NO_CONTENT;
+  if (inode.wrappedKey && !file.content?.wrappedKey) throw new FsError('EAGAIN', 'an encrypted file has taken the name');
   const fields = { ino: inode.ino, append: true, minSize: size, mtimeNs: nowNs(), dataVersion: newStamp() };
   await applyNow(namespace, { $case: 'write', value: { ...Write.create(fields), extents } });
   return namespace.existing(inode.ino);
@@ -91,8 +92,8 @@ export async function move(namespace: Namespace, names: Buffer[], fromPath: Buff
 export async function copy(namespace: Namespace, names: Buffer[], { from, file }: CopyFile): Promise<Inode> {
   const source = await existingAt(namespace, namesOf(from));
   if (!isRegular(source)) throw new FsError('EINVAL', 'only a regular file can be copied');
-  if (source.replication !== (await nearestDirectory(namespace, names)).replication) {
-    throw new FsError('EXDEV', 'the copy must be replicated differently');
+  if (source.wrappedKey || source.replication !== (await nearestDirectory(namespace, names)).replication) {
+    throw new FsError('EXDEV', 'the copy must be written anew');
   }
   const content = { size: source.size, extents: (await namespace.extents.load(source)).all() };
   return put(namespace, names, { ...PutFile.create(file), content });

@@ -88,16 +88,18 @@ async function publish(namespace: Namespace, upload: Resumable, parts: readonly 
     size += part.size;
   }
   const file = PutFile.create({ xattrs: upload.xattrs, ttlSeconds: upload.ttlSeconds, replace: true });
-  await put(namespace, namesOf(upload.path), { ...file, content: { size, extents } });
+  await put(namespace, namesOf(upload.path), { ...file, content: { size, extents, wrappedKey: upload.wrappedKey } });
   return size;
 }
 
-async function partsToJoin(namespace: Namespace, ids: readonly string[], replication: string): Promise<Part[]> {
+async function partsToJoin(namespace: Namespace, ids: readonly string[], whole: Resumable): Promise<Part[]> {
   const parts: Part[] = [];
   for (const id of ids) {
-    const { partial, offset, length, partCount, replication: own } = await existing(namespace, id);
+    const { partial, offset, length, partCount, replication, wrappedKey } = await existing(namespace, id);
     if (!partial || offset !== length) throw new FsError('EINVAL', `upload ${id} is not a finished partial upload`);
-    if (own !== replication) throw new FsError('EXDEV', `upload ${id} is for a directory with another replication`);
+    if (replication !== whole.replication || !wrappedKey !== !whole.wrappedKey) {
+      throw new FsError('EXDEV', `upload ${id} is for a directory that is replicated or encrypted differently`);
+    }
     checkPartCount(parts.length + partCount);
     for (const [, part] of await partRows(namespace, id)) parts.push(part);
   }
@@ -126,7 +128,7 @@ async function create(
   const current = await resolve(namespace, await namespace.existing(ROOT_INO), names);
   if (!upload.partial && current && isDirectory(current)) throw new FsError('EISDIR', 'the path is a directory');
   if (wanted.partials.length > 0 || (upload.length === 0 && !upload.partial)) {
-    const parts = await partsToJoin(namespace, wanted.partials, upload.replication);
+    const parts = await partsToJoin(namespace, wanted.partials, upload);
     upload.length = upload.offset = await publish(namespace, upload, parts);
   }
   namespace.transaction.put(RESUMABLES, id, upload);

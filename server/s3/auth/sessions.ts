@@ -2,7 +2,7 @@
 // and the secret key is derived from it. So nothing is stored, and every gateway honours every other's.
 
 import { createHmac, randomBytes } from 'node:crypto';
-import { cut } from '../request.js';
+import { cut } from '../../common/http/url.js';
 import { S3Error } from '../errors.js';
 import { isSameSignature } from './claim.js';
 

@@ -3,8 +3,9 @@
 import { createHmac, hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { bytesOf } from '../../../core/names.js';
+import { cut, percentDecode, percentEncode, percentEncodePath } from '../../common/http/url.js';
 import { S3Error, type S3ErrorCode } from '../errors.js';
-import { cut, percentDecode, percentEncode, percentEncodePath, type Headers, type S3Request } from '../request.js';
+import type { Headers, S3Request } from '../request.js';
 import {
   checkPeriod,
   checkTime,

@@ -2,9 +2,9 @@
 // nothing may be committed until the generator has ended.
 
 import { createHash, hash } from 'node:crypto';
+import { cut } from '../../common/http/url.js';
 import type { ChunkVerifier } from '../auth/claim.js';
 import { S3Error } from '../errors.js';
-import { cut } from '../request.js';
 
 const MAX_LINE_BYTES = 1024;
 const MAX_TRAILER_LINES = 16;

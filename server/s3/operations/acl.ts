@@ -4,6 +4,7 @@ import { nameFromText, textOf } from '../../../core/names.js';
 import type { Acl, AclGrant } from '../../../proto/generated/access.js';
 import type { Xattr } from '../../../proto/generated/namespace.js';
 import type { BucketSettings } from '../../../proto/generated/objects.js';
+import { cut } from '../../common/http/url.js';
 import { optionalDocument } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
@@ -20,7 +21,7 @@ import {
 } from '../policy/acl.js';
 import { PERMISSIONS } from '../policy/actions.js';
 import { aclOfBucket, hasAcls } from '../policy/decide.js';
-import { cut, type Headers } from '../request.js';
+import type { Headers } from '../request.js';
 import { xmlDocument, type Fields, type XmlElement } from '../xml.js';
 
 const MAX_GRANTS = 100;

@@ -7,12 +7,13 @@ import { hasInlineBody, infoOf, objectSizeOf, SOURCE_CHANGED } from '../../../co
 import { idOf } from '../../../core/versions.js';
 import { ObjectInfo, type Inode, type Xattr } from '../../../proto/generated/namespace.js';
 import type { Data } from '../../../proto/generated/objects.js';
+import { cut, parseQuery, percentDecode } from '../../common/http/url.js';
 import { algorithmNamed, checksumField, checksumType } from '../body/checksums.js';
 import { Payload } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { isRefusal, preconditionFailed, S3Error } from '../errors.js';
 import { metadataOf, metadataXattrs, tagsOf, tagXattr, tagXattrsOfHeaders } from '../metadata.js';
-import { cut, parseQuery, percentDecode, type Headers } from '../request.js';
+import type { Headers } from '../request.js';
 import { xmlDocument } from '../xml.js';
 import { aclXattrs } from './acl.js';
 import { isoTime } from './buckets.js';

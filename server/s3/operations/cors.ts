@@ -2,11 +2,11 @@
 
 import { KiB } from '../../../core/units.js';
 import type { Bucket, CorsRule } from '../../../proto/generated/objects.js';
+import { matchesWildcard } from '../../common/wildcard.js';
 import { readDocument } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import type { S3Request } from '../request.js';
-import { matchesWildcard } from '../wildcard.js';
 import { malformed, xmlDocument, type XmlElement } from '../xml.js';
 
 const METHODS = ['GET', 'PUT', 'POST', 'DELETE', 'HEAD'];

@@ -5,11 +5,12 @@ import { DAY_MS } from '../../../core/lifecycle.js';
 import { bytesOf, nameFromText, nameOf, textOf } from '../../../core/names.js';
 import { LifecycleRule } from '../../../proto/generated/bucket-rules.js';
 import type { Expiration } from '../../../proto/generated/objects.js';
+import { percentEncode } from '../../common/http/url.js';
 import { readDocument } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import { checkedTags, MAX_TAGS, tagsOf, type Tag } from '../metadata.js';
-import { parseIsoTime, percentEncode } from '../request.js';
+import { parseIsoTime } from '../request.js';
 import { malformed, xmlDocument, type Fields, type XmlElement } from '../xml.js';
 import { isoTime } from './buckets.js';
 

@@ -3,9 +3,10 @@
 import { bytesOf, nameOf, type Name } from '../../../core/names.js';
 import { commonPrefixOf, pastPrefix } from '../../../core/objects.js';
 import type { ListedObject, Scan } from '../../../proto/generated/objects.js';
+import { percentEncodePath } from '../../common/http/url.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
-import { integerIn, percentEncodePath } from '../request.js';
+import { integerIn } from '../request.js';
 import { xmlDocument, type Fields } from '../xml.js';
 import { isoTime, userFields } from './buckets.js';
 

@@ -2,21 +2,23 @@
 
 import { bytesOf } from '../../../core/names.js';
 import type { Xattr } from '../../../proto/generated/namespace.js';
+import { withForm, type Form } from '../../common/http/form.js';
+import { percentEncode } from '../../common/http/url.js';
 import { claimOfForm, claimOfRequest } from '../auth/authenticate.js';
 import { checkPolicy } from '../auth/post-policy.js';
-import { withForm, type Form } from '../body/form.js';
 import { Payload, promisedChecksum, promisedMd5 } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
 import { S3Error } from '../errors.js';
 import { MAX_TAGS, metadataXattrs, tagsOf, tagXattrsOfDocument } from '../metadata.js';
-import { percentEncode, type Headers } from '../request.js';
+import type { Headers } from '../request.js';
 import { refuseUnbuiltHeaders } from '../unbuilt.js';
 import { parseXml, xmlDocument } from '../xml.js';
 import { aclXattrs } from './acl.js';
 import { storedHeaders, storeObject } from './write.js';
 
 export function postObject(call: Call): Promise<Answer> {
-  return withForm(call.rawBody(), call.request.headers.get('content-type') ?? '', (form) => storeForm(call, form));
+  const contentType = call.request.headers.get('content-type') ?? '';
+  return withForm(call.rawBody(), contentType, (form) => storeForm(call, form), 'file');
 }
 
 async function storeForm(call: Call, { fields, fileName, file }: Form): Promise<Answer> {

@@ -3,8 +3,9 @@
 import type { ByteRange } from '../../../client/files/stream-reader.js';
 import { expiryOf } from '../../../core/lifecycle.js';
 import { bytesOf } from '../../../core/names.js';
-import { etagOf, hasInlineBody, infoOf, matchesEtag, modifiedMsOf, objectSizeOf } from '../../../core/objects.js';
+import { etagOf, hasInlineBody, infoOf, modifiedMsOf, objectSizeOf } from '../../../core/objects.js';
 import type { Checksum, Inode, ObjectInfo } from '../../../proto/generated/namespace.js';
+import { conditionsIn, judgeConditions, rangesIn } from '../../common/http/conditions.js';
 import { checksumField, checksumHeader, checksumType } from '../body/checksums.js';
 import type { Answer, Call } from '../call.js';
 import { preconditionFailed, S3Error } from '../errors.js';
@@ -28,15 +29,10 @@ interface Selection extends ByteRange {
 
 /** Fails if the object is not as the headers require. False if the client has it already. */
 export function isModified(inode: Inode, headers: Headers, prefix = ''): boolean {
-  const [ifMatch, ifNoneMatch] = [headers.get(`${prefix}if-match`), headers.get(`${prefix}if-none-match`)];
-  const modifiedMs = Math.floor(modifiedMsOf(inode) / 1000) * 1000;
-  const timeIn = (name: string): number => Date.parse(headers.get(prefix + name) ?? '');
-  if (ifMatch === undefined ? modifiedMs > timeIn('if-unmodified-since') : !matchesEtag(ifMatch, etagOf(inode))) {
-    throw preconditionFailed();
-  }
-  return ifNoneMatch === undefined
-    ? !(modifiedMs <= timeIn('if-modified-since'))
-    : !matchesEtag(ifNoneMatch, etagOf(inode));
+  const wanted = conditionsIn((name) => headers.get(prefix + name));
+  const verdict = judgeConditions(wanted, { etag: etagOf(inode), modifiedMs: modifiedMsOf(inode) });
+  if (verdict === 'failed') throw preconditionFailed();
+  return verdict === 'met';
 }
 
 export function readObject(
@@ -55,13 +51,9 @@ async function* folderBody({ object }: Inode, { offset, end }: ByteRange): Async
 
 /** As in HTTP, a range that is malformed, or several, are ignored. */
 function parseRange(text: string, size: number): ByteRange | undefined {
-  const [, first = '', last = ''] = /^bytes=\s*(\d*)-(\d*)$/.exec(text) ?? [];
-  if (first === '' ? last === '' : last !== '' && Number(last) < Number(first)) return undefined;
-  const offset = first === '' ? Math.max(0, size - Number(last)) : Number(first);
-  if (offset >= size) {
-    throw new S3Error('InvalidRange', 'The requested range is not satisfiable', { 'content-range': `bytes */${size}` });
-  }
-  return { offset, end: first === '' || last === '' ? size : Math.min(size, Number(last) + 1) };
+  const ranges = text.includes(',') ? 'malformed' : rangesIn(text, size);
+  if (ranges !== 'unsatisfiable') return ranges === 'malformed' ? undefined : ranges[0];
+  throw new S3Error('InvalidRange', 'The requested range is not satisfiable', { 'content-range': `bytes */${size}` });
 }
 
 function partChecksum({ checksum, partDigests }: ObjectInfo, index: number): Checksum | undefined {

@@ -4,6 +4,7 @@ import { hash } from 'node:crypto';
 import { nameFromText, nameOf, textOf } from '../../../core/names.js';
 import { KiB } from '../../../core/units.js';
 import { IdentityKind } from '../../../proto/generated/objects.js';
+import { parseQuery } from '../../common/http/url.js';
 import { claimOfStsRequest } from '../auth/authenticate.js';
 import { accountOf } from '../auth/directory.js';
 import { Payload } from '../body/payload.js';
@@ -12,7 +13,6 @@ import { notImplemented, S3Error } from '../errors.js';
 import { mayAssume } from '../policy/decide.js';
 import { compilePolicy, compileStoredPolicy } from '../policy/document.js';
 import { arnOf, PolicyError, type Principal } from '../policy/statement.js';
-import { parseQuery } from '../request.js';
 import { xmlDocument, type Fields } from '../xml.js';
 
 const NAMESPACE = 'https://sts.amazonaws.com/doc/2011-06-15/';

@@ -1,7 +1,7 @@
 // Compiles a policy in IAM's JSON. Anything that is not understood is refused, since it may be what restricts.
 
 import { KiB } from '../../../core/units.js';
-import { matchesWildcard } from '../wildcard.js';
+import { matchesWildcard } from '../../common/wildcard.js';
 import { ACTION_NAMES, ACTIONS, IDLE_ACTION } from './actions.js';
 import { conditionOf, type Condition } from './conditions.js';
 import { parseStrictJson } from './json.js';

@@ -1,8 +1,8 @@
 // An identity's actions in SeaweedFS's form, such as `Read:bucket/prefix*`, compiled to statements.
 
 import { textOf } from '../../../core/names.js';
-import { cut } from '../request.js';
-import { matchesWildcard } from '../wildcard.js';
+import { cut } from '../../common/http/url.js';
+import { matchesWildcard } from '../../common/wildcard.js';
 import { ACTIONS, RIGHTS, type Right } from './actions.js';
 import type { Facts, Statement } from './statement.js';
 

@@ -1,9 +1,9 @@
 // The condition keys, and where each finds its values. Names are in lower case, and values are text.
 
 import { textOf, type Name } from '../../../core/names.js';
+import { parseQuery, percentDecode } from '../../common/http/url.js';
 import { msOfAmzDate } from '../auth/signature-v4.js';
 import { tagsOf } from '../metadata.js';
-import { parseQuery, percentDecode } from '../request.js';
 import { arnOf, PolicyError, type Facts } from './statement.js';
 
 const DAY_MS = 86_400_000;

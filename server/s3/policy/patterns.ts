@@ -1,6 +1,6 @@
 // A policy's strings, with their wildcards and variables. What a variable stands for is never a wildcard itself.
 
-import { matchesWildcard } from '../wildcard.js';
+import { matchesWildcard } from '../../common/wildcard.js';
 import { lookupOf } from './keys.js';
 import type { Facts } from './statement.js';
 

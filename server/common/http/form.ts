@@ -1,11 +1,10 @@
-// A multipart/form-data body as S3 reads it: fields, then a file that streams. What follows the file is ignored.
+// A multipart/form-data body: fields, then one file that streams. What follows the file is ignored.
 
 import { Readable } from 'node:stream';
 import { Busboy, type BusboyInstance } from '@fastify/busboy';
-import { messageOf } from '../../../core/errors.js';
+import { messageOf, Refusal } from '../../../core/errors.js';
 import { nameFromText, type Name } from '../../../core/names.js';
 import { KiB } from '../../../core/units.js';
-import { S3Error } from '../errors.js';
 
 const MAX_FIELD_BYTES = 64 * KiB;
 /** Allows for what is read of the file before its header is seen. */
@@ -15,23 +14,35 @@ export interface Form {
   /** By lower-case name. */
   readonly fields: Map<string, Name>;
   readonly fileName: Name;
+  /** `text/plain` if the form does not say. */
+  readonly fileType: string;
   /** Ends only once the whole form has been seen to be well formed. */
   readonly file: AsyncIterable<Buffer>;
 }
 
-function malformed(cause: unknown): S3Error {
-  if (cause instanceof S3Error) return cause;
-  return new S3Error('MalformedPOSTRequest', `The body is not well-formed multipart/form-data: ${messageOf(cause)}`);
+/** The reasons are S3's error codes. */
+function refusal(reason: string, message: string): Refusal {
+  return new Refusal(reason, message, 'EINVAL');
 }
 
-function tooLarge(): S3Error {
-  return new S3Error('MaxPostPreDataLengthExceededError', `A form's fields are limited to ${MAX_FIELD_BYTES} bytes.`);
+function malformed(cause: unknown): Refusal {
+  if (cause instanceof Refusal) return cause;
+  return refusal('MalformedPOSTRequest', `The body is not well-formed multipart/form-data: ${messageOf(cause)}`);
 }
 
-function createParser(contentType: string): BusboyInstance {
+function tooLarge(): Refusal {
+  return refusal('MaxPostPreDataLengthExceededError', `A form's fields are limited to ${MAX_FIELD_BYTES} bytes.`);
+}
+
+export function isForm(contentType = ''): boolean {
+  return /^multipart\/form-data/i.test(contentType);
+}
+
+function createParser(contentType: string, fileField: string | undefined): BusboyInstance {
   try {
-    if (!/^multipart\/form-data/i.test(contentType)) throw new Error('its Content-Type says otherwise');
-    const isPartAFile = (name?: string): boolean => name?.toLowerCase() === 'file';
+    if (!isForm(contentType)) throw new Error('its Content-Type says otherwise');
+    const isPartAFile = (name?: string, _type?: string, fileName?: string): boolean =>
+      name?.toLowerCase() === (fileField ?? 'file') || (fileField === undefined && fileName !== undefined);
     const limits = { fieldSize: MAX_FIELD_BYTES, files: 1 };
     return new Busboy({ headers: { 'content-type': contentType }, isPartAFile, limits });
   } catch (error) {
@@ -39,13 +50,14 @@ function createParser(contentType: string): BusboyInstance {
   }
 }
 
-/** Reads no further once `use` has settled. */
+/** Reads no further once `use` has settled. Without `fileField`, any part that has a file name is the file. */
 export async function withForm<T>(
   body: AsyncIterable<Buffer>,
   contentType: string,
   use: (form: Form) => Promise<T>,
+  fileField?: string,
 ): Promise<T> {
-  const parser = createParser(contentType);
+  const parser = createParser(contentType, fileField);
   const source = Readable.from(body, { objectMode: false });
   const fields = new Map<string, Name>();
   let file: (Readable & { bytesRead: number }) | undefined;
@@ -59,7 +71,7 @@ export async function withForm<T>(
       if ((bodyBytes += length) - (file?.bytesRead ?? 0) > MAX_BYTES_BESIDE_FILE) fail(tooLarge());
     });
     parser.on('error', fail).on('finish', resolve);
-    parser.on('filesLimit', () => fail(new S3Error('IncorrectNumberOfFilesInPostRequest', 'A form holds one file.')));
+    parser.on('filesLimit', () => fail(refusal('IncorrectNumberOfFilesInPostRequest', 'A form holds one file.')));
     parser.on('field', (name: string | undefined, value) => {
       if (file || name === undefined) return;
       if ((fieldBytes += name.length + value.length) > MAX_FIELD_BYTES) fail(tooLarge());
@@ -67,11 +79,11 @@ export async function withForm<T>(
     });
   });
   const form = new Promise<Form>((resolve, reject) => {
-    parser.on('file', (_, stream, fileName: string | undefined) => {
+    parser.on('file', (_name, stream, fileName: string | undefined, _encoding, fileType) => {
       file = stream.on('error', () => {});
-      resolve({ fields, fileName: nameFromText(fileName ?? ''), file: untilFinished(stream, finished) });
+      resolve({ fields, fileName: nameFromText(fileName ?? ''), fileType, file: untilFinished(stream, finished) });
     });
-    finished.then(() => reject(new S3Error('IncorrectNumberOfFilesInPostRequest', 'The form has no file.')), reject);
+    finished.then(() => reject(refusal('IncorrectNumberOfFilesInPostRequest', 'The form has no file.')), reject);
   });
   source.pipe(parser);
   try {

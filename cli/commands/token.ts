@@ -1,0 +1,65 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import { mintToken } from '../../client/rpc/token.js';
+import { nameFromText } from '../../core/names.js';
+import { takeHold } from '../cluster/holds.js';
+import { defaultDataDir } from '../files.js';
+import * as option from '../options.js';
+import { givenSecret, joiningSecret } from '../secret.js';
+import { parseDurationMs } from '../values.js';
+
+interface Flags extends option.ClusterFlags {
+  readonly filer?: string[];
+  readonly path: string;
+  readonly readOnly?: boolean;
+  readonly expires: number;
+}
+
+const EXAMPLE = `Example:
+  curl -H "Authorization: Bearer $(sfs token --path /photos)" -T a.jpg localhost:8888/photos/a.jpg`;
+
+export function define(command: Command): void {
+  command
+    .summary('print a bearer token for HTTP')
+    .description('Print a token for the HTTP APIs. One for / also opens the blob API. It cannot be revoked.')
+    .option('--path <path>', 'the directory or file that it is for', parseScope, '/')
+    .option('--read-only', 'it allows no change')
+    .addOption(
+      new Option('--expires <duration>', 'how long it is good for')
+        .argParser(parseDurationMs)
+        .default(parseDurationMs('1h'), '1h'),
+    )
+    .addOption(option.addresses('filer', 'a filer on this machine, whose secret to use'))
+    .addOption(option.addresses('master', 'a master on this machine, whose secret to use'))
+    .addOption(option.path('--data-dir <dir>', 'the data of a cluster on this machine (default: $XDG_DATA_HOME/sfs)'))
+    .addOption(option.secretFile())
+    .option('--json', 'print JSON, with the scope and the time of expiry')
+    .addHelpText('after', `\n${option.JOINING_SECRET_HELP}\n\n${EXAMPLE}`)
+    .action(run);
+}
+
+/** An unset shell variable must not widen a token to everything. */
+function parseScope(text: string): string {
+  const names = text.split('/').filter(Boolean);
+  if (!text.startsWith('/') || names.includes('.') || names.includes('..')) {
+    throw new InvalidArgumentError('Give a path from the root, such as /photos, without "." or "..".');
+  }
+  return `/${names.join('/')}`;
+}
+
+/** No server need run: a token is made from the secret alone. */
+async function secretOf(flags: Flags): Promise<string> {
+  const given = givenSecret(flags.secretFile);
+  if (given) return given.value;
+  const named = flags.filer ?? flags.master;
+  const running = named ? undefined : (await takeHold(flags.dataDir ?? defaultDataDir()))?.server.filer;
+  const usual = [option.DEFAULT_PORTS.filer, option.DEFAULT_PORTS.master].map((port) => `${option.DEFAULT_HOST}:${port}`);
+  return (await joiningSecret(flags, named ?? (running ? [running] : flags.dataDir ? [] : usual))).value;
+}
+
+async function run(flags: Flags): Promise<void> {
+  const { path, readOnly = false, expires: lifetimeMs } = flags;
+  const secret = await secretOf(flags);
+  const token = mintToken(secret, { kind: 'path', path: nameFromText(path), write: !readOnly }, lifetimeMs / 1000);
+  const expires = new Date(Date.now() + lifetimeMs).toISOString();
+  console.log(flags.json ? JSON.stringify({ token, path, readOnly, expires }, undefined, 2) : token);
+}

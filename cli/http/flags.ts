@@ -1,0 +1,31 @@
+// The flags of the HTTP APIs, which every role has.
+
+import { Option, type Command } from 'commander';
+import { MiB } from '../../core/units.js';
+import * as option from '../options.js';
+import { parseDurationMs, sizeBetween, wholeNumber } from '../values.js';
+
+export interface HttpFlags {
+  readonly openHttp?: boolean;
+  readonly httpMaxUploads: number;
+  readonly httpUploadBuffer: number;
+}
+
+export interface FilerHttpFlags extends HttpFlags {
+  readonly tusExpiry: number;
+}
+
+export function addHttpFlags(command: Command, { tus = false } = {}): void {
+  command
+    .optionsGroup('HTTP:')
+    .option('--open-http', 'take HTTP requests without a token, from anyone who can reach the port')
+    .option('--http-max-uploads <count>', 'uploads in flight; one more gets 429', wholeNumber(1, 1_000_000), 1024)
+    .addOption(
+      option.size('--http-upload-buffer', 'memory for uploads; at the cap, they wait', '256MiB', sizeBetween(4 * MiB)),
+    );
+  if (tus) {
+    const expiry = new Option('--tus-expiry <duration>', 'how long a resumable upload is kept after its last bytes');
+    command.addOption(expiry.argParser(parseDurationMs).default(parseDurationMs('1d'), '1d'));
+  }
+  command.optionsGroup('Options:');
+}

@@ -1,0 +1,48 @@
+/** The blob API, under the load generator of `sfs bench`. sfs checks a token on each request, and SeaweedFS none. */
+import { BlobLoad } from '../../../cli/bench/blob-load.js';
+import { runPhase } from '../../../cli/bench/phase.js';
+import { KiB } from '../../../core/units.js';
+import { seaweedfs } from '../systems/seaweedfs.js';
+import { sfs } from '../systems/sfs.js';
+import type { Trial } from '../trial.js';
+import type { Row, Suite } from './suite.js';
+
+const COUNT = 50_000;
+/** Has volumes made, which is part of starting. */
+const WARM_UP_COUNT = 1000;
+
+const loads = new WeakMap<Trial, BlobLoad>();
+
+function newLoad({ cluster }: Trial, count: number): BlobLoad {
+  return new BlobLoad({ ...cluster.blobApi!, count, sizeBytes: KiB, connections: 16, collection: 'bench' });
+}
+
+const write: Row = {
+  id: 'blob-write',
+  title: 'HTTP 1 KiB blob writes, synced, 16 connections',
+  unit: 'requests/s',
+  target: 1,
+  async measure(trial) {
+    await trial.unmount();
+    await runPhase(newLoad(trial, WARM_UP_COUNT).writes());
+    const load = newLoad(trial, COUNT);
+    loads.set(trial, load);
+    const cost = await trial.timeWarmRead(() => runPhase(load.writes()));
+    trial.expect({ row: write.id, verify: () => runPhase(load.reads()) });
+    return { ...cost, value: COUNT / cost.seconds };
+  },
+};
+
+const read: Row = {
+  id: 'blob-read',
+  title: 'HTTP 1 KiB blob reads, 16 connections',
+  unit: 'requests/s',
+  target: 1,
+  needs: write.id,
+  async measure(trial) {
+    const cost = await trial.timeWarmRead(() => runPhase(loads.get(trial)!.reads()));
+    return { ...cost, value: COUNT / cost.seconds };
+  },
+};
+
+export const blobs: Suite = { id: 'blobs', systems: [sfs, seaweedfs], rows: [write, read] };

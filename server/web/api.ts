@@ -1,0 +1,137 @@
+// What every HTTP API does around its routes: admit a request, answer it, and drain when the server stops.
+
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { sendPieces } from '../../client/files/stream-reader.js';
+import type { UploadLimits } from '../../client/files/stream-writer.js';
+import { atMost } from '../../core/clock.js';
+import { hasCode } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import type { Name } from '../../core/names.js';
+import { discardBody } from '../common/http/body.js';
+import { cut, parseQuery, percentDecode } from '../common/http/url.js';
+import { Gatekeeper } from './access.js';
+import { Call, type Answer } from './call.js';
+import { HttpError, toHttpError } from './errors.js';
+
+const DRAIN_MS = 5000;
+/** An upload that is cut off still stores what it has received. */
+const CUT_OFF_MS = 3000;
+const NO_QUERY: ReadonlyMap<Name, Name> = new Map();
+const METHODS = 'GET, HEAD, PUT, POST, PATCH, DELETE, OPTIONS';
+/** No cookie counts here, so a page of another origin gains nothing without a token. */
+const CORS_HEADERS = { 'access-control-allow-origin': '*', 'access-control-expose-headers': '*' };
+
+export interface ApiOptions {
+  readonly secret: string;
+  /** Requests need no token. */
+  readonly open: boolean;
+  readonly uploadLimits: UploadLimits;
+  readonly log: Logger;
+}
+
+export interface Routes {
+  serve(call: Call): Promise<Answer>;
+  /** For every answer at this path, be it a refusal or to OPTIONS. */
+  headersAt?(path: string): OutgoingHttpHeaders | undefined;
+  close(): void | Promise<void>;
+}
+
+export class HttpApi {
+  private readonly gatekeeper: Gatekeeper;
+  private readonly inFlight = new Set<IncomingMessage>();
+  private drained: (() => void) | undefined;
+
+  constructor(
+    private readonly routes: Routes,
+    private readonly options: ApiOptions,
+  ) {
+    this.gatekeeper = new Gatekeeper(options.secret, options.open);
+  }
+
+  /** Never fails. */
+  async handle(incoming: IncomingMessage, response: ServerResponse): Promise<void> {
+    const [rawPath, rawQuery] = cut(incoming.url ?? '', '?');
+    let common = this.routes.headersAt?.(rawPath);
+    let mayShare = !this.options.open;
+    const answerWith = (answer: Answer): Promise<void> | undefined => {
+      if (mayShare && incoming.headers.origin !== undefined) common = { ...common, ...CORS_HEADERS };
+      return send(response, answer, common, rawQuery.includes('pretty=y'));
+    };
+    this.inFlight.add(incoming);
+    try {
+      if (this.drained) throw new HttpError(503, 'the server is stopping', { connection: 'close', 'retry-after': '1' });
+      const call = incoming.method === 'OPTIONS' ? undefined : this.admit(incoming, response, rawPath, rawQuery);
+      mayShare = call?.access.isByToken ?? true;
+      await answerWith(call ? await this.routes.serve(call) : preflight(incoming));
+    } catch (thrown) {
+      const { status, message, headers } = toHttpError(thrown);
+      // Only the path, as the query may hold a token.
+      const about = { err: thrown, method: incoming.method, path: rawPath };
+      if (status >= 500 && !hasCode(thrown, 'EPIPE') && !(thrown instanceof HttpError)) {
+        this.options.log.error(about, 'an HTTP request failed');
+      }
+      // Short of its Content-Length, the body cannot be taken for whole.
+      if (response.headersSent) response.destroy();
+      else await answerWith({ status, headers, json: { error: message } });
+    }
+    if (!incoming.complete) discardBody(incoming);
+    this.inFlight.delete(incoming);
+    if (this.inFlight.size === 0) this.drained?.();
+  }
+
+  async close(): Promise<void> {
+    const idle = new Promise<void>((resolve) => (this.drained = resolve));
+    if (this.inFlight.size > 0) await atMost(DRAIN_MS, idle);
+    for (const incoming of this.inFlight) incoming.destroy();
+    if (this.inFlight.size > 0) await atMost(CUT_OFF_MS, idle);
+    await this.routes.close();
+  }
+
+  private admit(incoming: IncomingMessage, response: ServerResponse, rawPath: string, rawQuery: string): Call {
+    if (rawPath[0] !== '/') throw new HttpError(400, 'the path must begin with a slash');
+    const query = rawQuery === '' ? NO_QUERY : new Map(parseQuery(rawQuery));
+    const access = this.gatekeeper.admit(incoming, query.get('jwt'));
+    return new Call(incoming, response, percentDecode(rawPath), query, access);
+  }
+}
+
+/** A browser sends it without the token. */
+function preflight({ headers }: IncomingMessage): Answer {
+  return {
+    status: 204,
+    headers: {
+      allow: METHODS,
+      'access-control-allow-methods': METHODS,
+      'access-control-allow-headers': headers['access-control-request-headers'] ?? '*',
+      'access-control-max-age': '86400',
+    },
+  };
+}
+
+function send(
+  response: ServerResponse,
+  { status = 200, headers = {}, json, body }: Answer,
+  common: OutgoingHttpHeaders | undefined,
+  isPretty: boolean,
+): Promise<void> | undefined {
+  if (common) headers = { ...common, ...headers };
+  if (body && !Buffer.isBuffer(body)) return stream(response, status, headers, body);
+  const text = json === undefined ? undefined : `${JSON.stringify(json, undefined, isPretty ? 2 : undefined)}\n`;
+  if (text !== undefined) headers['content-type'] = 'application/json';
+  if (status !== 204 && status !== 304) headers['content-length'] ??= Buffer.byteLength(text ?? '');
+  // Node would encode the head as it encodes a string that is sent with it, and header values are bytes.
+  response.writeHead(status, headers).end(text === undefined ? body : Buffer.from(text));
+  return undefined;
+}
+
+/** The head waits for the first bytes, so that a read that fails at once can still be answered with an error. */
+async function stream(
+  response: ServerResponse,
+  status: number,
+  headers: OutgoingHttpHeaders,
+  pieces: AsyncIterable<Buffer>,
+): Promise<void> {
+  await sendPieces(pieces, response, () => response.writeHead(status, headers));
+  if (!response.headersSent) response.writeHead(status, headers);
+  response.end();
+}

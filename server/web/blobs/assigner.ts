@@ -1,0 +1,58 @@
+// Hands out file ids. It keeps a range of keys and the latest writable volumes, so most ids need no call to the master.
+
+import { LRUCache } from 'lru-cache';
+import type { BlobId } from '../../../client/blobs/blob-store.js';
+import type { AssignVolumesRequest, Location, WriteTarget } from '../../../proto/generated/master.js';
+import { cookieFor, keysFor, MAX_COUNT } from './file-id.js';
+
+/** For this long, ids may still name a volume that has filled or gone away. */
+const TARGETS_MS = 250;
+const MAX_CLASSES = 1024;
+
+export interface Supplier {
+  assignKeys(count: number): Promise<number>;
+  assignVolumes(request: AssignVolumesRequest): Promise<WriteTarget[]>;
+}
+
+export class Assigner {
+  private nextKey = 0;
+  private endKey = 0;
+  private refilling: Promise<void> | undefined;
+  private turn = 0;
+  private readonly targets = new LRUCache<string, Promise<WriteTarget[]>>({ max: MAX_CLASSES, ttl: TARGETS_MS });
+
+  constructor(
+    private readonly supplier: Supplier,
+    private readonly secret: string,
+  ) {}
+
+  async assign(request: AssignVolumesRequest, count: number): Promise<{ id: BlobId; location?: Location }> {
+    const targets = await this.targetsFor(request);
+    const { volume = 0, primary } = targets[this.turn++ % targets.length] ?? {};
+    const keys = keysFor(count);
+    while (this.endKey - this.nextKey < keys) await (this.refilling ??= this.refill());
+    const key = this.nextKey;
+    this.nextKey += keys;
+    return { id: { volume, key, cookie: cookieFor(this.secret, volume, key, keys) }, location: primary };
+  }
+
+  forgetVolumes(): void {
+    this.targets.clear();
+  }
+
+  private targetsFor(request: AssignVolumesRequest): Promise<WriteTarget[]> {
+    const name = JSON.stringify(request);
+    let targets = this.targets.get(name);
+    if (!targets) this.targets.set(name, (targets = this.supplier.assignVolumes(request)));
+    return targets;
+  }
+
+  private async refill(): Promise<void> {
+    try {
+      this.nextKey = await this.supplier.assignKeys(MAX_COUNT);
+      this.endKey = this.nextKey + MAX_COUNT;
+    } finally {
+      this.refilling = undefined;
+    }
+  }
+}

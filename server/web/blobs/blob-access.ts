@@ -1,0 +1,109 @@
+// Reads and writes the API's blobs: on this server's own disks where it can, and else as any client would. So a damaged
+// or stale copy, a secondary and a volume that has moved are all handled by the one code that knows how.
+
+import { BlobMissingError, type BlobId } from '../../../client/blobs/blob-store.js';
+import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import type { ClusterBlobStore } from '../../../client/blobs/cluster-blob-store.js';
+import type { LocalBlobs } from '../../../client/blobs/local-blobs.js';
+import type { ByteRange } from '../../../client/files/stream-reader.js';
+import { BLOCK_BYTES, blockStart } from '../../../core/blob-blocks.js';
+import { FsError, hasCode } from '../../../core/errors.js';
+import { MiB } from '../../../core/units.js';
+import { PREFIX_BYTES, sealedBytes, unseal, type Envelope } from './envelope.js';
+
+const PIECE_BYTES = MiB / 2;
+const MAX_ATTEMPTS = 4;
+
+export interface OpenBlob extends Envelope {
+  readonly id: BlobId;
+}
+
+function hasStatus(error: unknown, status: Status): boolean {
+  const cause = error instanceof FsError ? error.cause : error;
+  return cause instanceof BulkError && cause.status === status;
+}
+
+function overwritten(): FsError {
+  return new FsError('ESTALE', 'the blob was overwritten or deleted while it was being read');
+}
+
+export class BlobAccess {
+  constructor(
+    private readonly local: LocalBlobs,
+    private readonly cluster: ClusterBlobStore,
+  ) {}
+
+  /** Undefined if there is none. One that has expired is still found. */
+  async open(id: BlobId): Promise<OpenBlob | undefined> {
+    let block: Buffer | undefined;
+    try {
+      block = await this.local.readBlocks(id, 0, 1);
+    } catch (error) {
+      block = hasStatus(error, Status.Missing) ? undefined : await this.fetchFirstBlock(id);
+    }
+    const envelope = block && unseal(block);
+    return envelope && { id, info: envelope.info, start: envelope.start, end: envelope.end, firstBlock: envelope.firstBlock };
+  }
+
+  /** A range of the bytes as they are stored. They are all of the write that `blob` tells of, or the read fails. */
+  read(blob: OpenBlob, { offset, end }: ByteRange): Buffer | AsyncGenerator<Buffer> {
+    const { start, firstBlock } = blob;
+    if (start + end <= firstBlock.length) return firstBlock.subarray(start + offset, start + end);
+    return this.readPieces(blob, start + offset, start + end);
+  }
+
+  async write(id: BlobId, data: Buffer): Promise<void> {
+    try {
+      await this.local.write(id, data);
+    } catch {
+      await this.cluster.writeTo(id, data);
+    }
+  }
+
+  delete(ids: readonly BlobId[]): Promise<void> {
+    return this.cluster.delete(ids);
+  }
+
+  private async *readPieces({ id, info }: OpenBlob, offset: number, end: number): AsyncGenerator<Buffer> {
+    while (offset < end) {
+      const length = Math.min(end, blockStart(offset) + PIECE_BYTES) - offset;
+      const piece = await this.readPiece(id, offset, length).catch((error: unknown) => {
+        throw error instanceof BlobMissingError || hasStatus(error, Status.Invalid) ? overwritten() : error;
+      });
+      if ((await this.open(id))?.info.stamp !== info.stamp) throw overwritten();
+      yield piece;
+      offset += length;
+    }
+  }
+
+  private async readPiece(id: BlobId, offset: number, length: number): Promise<Buffer> {
+    try {
+      const skipped = offset - blockStart(offset);
+      return (await this.local.readBlocks(id, offset, length)).subarray(skipped, skipped + length);
+    } catch {
+      return this.fetch(id, offset, length);
+    }
+  }
+
+  private async fetch(id: BlobId, offset: number, length: number): Promise<Buffer> {
+    const into = Buffer.allocUnsafe(length);
+    await this.cluster.read(id, offset, into);
+    return into;
+  }
+
+  /** A client must ask for an exact range, so it first learns the blob's length. */
+  private async fetchFirstBlock(id: BlobId): Promise<Buffer | undefined> {
+    for (let attempt = 1; attempt <= MAX_ATTEMPTS; attempt++) {
+      try {
+        const length = sealedBytes(await this.fetch(id, 0, PREFIX_BYTES));
+        if (length === undefined) return undefined;
+        const block = await this.fetch(id, 0, Math.min(length, BLOCK_BYTES));
+        if (sealedBytes(block) === length) return block;
+      } catch (error) {
+        if (error instanceof BlobMissingError || hasCode(error, 'ENXIO')) return undefined;
+        if (!hasStatus(error, Status.Invalid)) throw error;
+      }
+    }
+    throw overwritten();
+  }
+}

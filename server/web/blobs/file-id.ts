@@ -1,0 +1,45 @@
+// A file id is `volume,keycookie`, as in `3,01637037d6`: the key in hexadecimal, then the cookie's eight digits.
+//
+// The cookie of an assigned id is a MAC of its volume and key. So a volume server knows without asking anyone that an
+// id was assigned, and no write can take the key of another blob, least of all of one that belongs to a file.
+
+import { createHmac } from 'node:crypto';
+import type { BlobId } from '../../../client/blobs/blob-store.js';
+
+const MAX_COUNT_BITS = 16;
+export const MAX_COUNT = 2 ** MAX_COUNT_BITS;
+
+/** `3,01637037d6_2` is two keys after `3,01637037d6`. */
+export interface FileId extends BlobId {
+  readonly delta: number;
+}
+
+export function formatFileId({ volume, key, cookie }: BlobId): string {
+  const hex = key.toString(16);
+  return `${volume},${hex.length % 2 ? '0' : ''}${hex}${cookie.toString(16).padStart(8, '0')}`;
+}
+
+export function parseFileId(text: string): FileId | undefined {
+  const match = /^(\d{1,9}),([\da-f]{1,16})([\da-f]{8})(?:_(\d{1,9}))?$/i.exec(text);
+  if (!match) return undefined;
+  const [, volume, first = '', cookie = '', suffix = 0] = match;
+  const delta = Number(suffix);
+  const key = parseInt(first, 16) + delta;
+  return key < Number.MAX_SAFE_INTEGER ? { volume: Number(volume), key, cookie: parseInt(cookie, 16), delta } : undefined;
+}
+
+/** An assignment takes a power of two of keys, so that there are few cookies to try. */
+export function keysFor(count: number): number {
+  return 2 ** Math.ceil(Math.log2(count));
+}
+
+export function cookieFor(secret: string, volume: number, firstKey: number, keys: number): number {
+  return createHmac('sha256', secret).update(`cookie ${volume} ${firstKey} ${keys}`).digest().readUInt32LE();
+}
+
+export function wasAssigned(secret: string, { volume, key, cookie, delta }: FileId): boolean {
+  for (let keys = keysFor(delta + 1); keys <= MAX_COUNT; keys *= 2) {
+    if (cookieFor(secret, volume, key - delta, keys) === cookie) return true;
+  }
+  return false;
+}

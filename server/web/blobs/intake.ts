@@ -1,0 +1,123 @@
+// From an upload to the blob that is stored for it. A blob is one record, so it is held whole, within a budget.
+
+import { promisify } from 'node:util';
+import { gunzip, gzip } from 'node:zlib';
+import type { UploadLimits } from '../../../client/files/stream-writer.js';
+import { ByteBudget } from '../../../core/byte-budget.js';
+import { FsError, messageOf } from '../../../core/errors.js';
+import { bytesOf, MAX_NAME_BYTES, type Name } from '../../../core/names.js';
+import { newStamp } from '../../../core/namespace/inodes.js';
+import { crc32c } from '../../../native/index.js';
+import type { BlobInfo } from '../../../proto/generated/http-blob.js';
+import type { Call } from '../call.js';
+import { typeOfName } from '../download.js';
+import { HttpError } from '../errors.js';
+import { tagsOf, withUpload, type Upload } from '../upload.js';
+import { MAX_CONTENT_BYTES, seal } from './envelope.js';
+import { parseManifest } from './manifest.js';
+
+const COMPRESSIBLE_TYPE = /^text\/|[/+](?:json|xml|javascript|yaml|wasm|x-sh|x-tar|bmp)\b/;
+const MIN_COMPRESSED_BYTES = 256;
+/** A smaller saving does not pay for inflating the blob for clients that take no gzip. */
+const MAX_COMPRESSED_SHARE = 0.9;
+
+export interface Naming {
+  /** Unless a form names its file. */
+  readonly name: Name;
+  /** 0 for none. */
+  readonly ttlSeconds: number;
+}
+
+export function etagOfBlob({ crc32c }: BlobInfo): string {
+  return crc32c.toString(16).padStart(8, '0');
+}
+
+function tooLarge(): HttpError {
+  return new HttpError(413, `a blob has at most ${MAX_CONTENT_BYTES} bytes: use a chunk manifest, or the filer`);
+}
+
+export class Intake {
+  private active = 0;
+  private readonly budget: ByteBudget;
+
+  constructor(private readonly limits: UploadLimits) {
+    this.budget = new ByteBudget(limits.bufferBytes);
+  }
+
+  async receive(call: Call, naming: Naming, store: (blob: Buffer) => Promise<void>): Promise<BlobInfo> {
+    const { maxUploads } = this.limits;
+    const { contentLength = MAX_CONTENT_BYTES } = call;
+    // A form's own framing is not known until it has been read.
+    if (contentLength > MAX_CONTENT_BYTES + 2 ** 20) throw tooLarge();
+    if (this.active >= maxUploads) throw new FsError('EAGAIN', `${maxUploads} uploads are in flight already`);
+    // It is held twice while it is sealed.
+    const heldBytes = 2 * (isGzipped(call) ? MAX_CONTENT_BYTES : contentLength);
+    this.active++;
+    if (!this.budget.tryAcquire(heldBytes)) await this.budget.acquire(heldBytes);
+    try {
+      const { info, blob } = await withUpload(call, (upload) => prepare(call, upload, naming));
+      await store(blob);
+      return info;
+    } finally {
+      this.budget.release(heldBytes);
+      this.active--;
+    }
+  }
+}
+
+function isGzipped(call: Call): boolean {
+  const coding = call.header('content-encoding')?.toLowerCase() ?? 'identity';
+  if (coding !== 'identity' && coding !== 'gzip') throw new HttpError(415, 'the only Content-Encoding is gzip');
+  return coding === 'gzip';
+}
+
+async function collect(chunks: AsyncIterable<Buffer>): Promise<Buffer> {
+  const held: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of chunks) {
+    if ((length += chunk.length) > MAX_CONTENT_BYTES) throw tooLarge();
+    held.push(chunk);
+  }
+  return (held.length === 1 && held[0]) || Buffer.concat(held, length);
+}
+
+async function inflate(bytes: Buffer): Promise<Buffer> {
+  try {
+    return await promisify(gunzip)(bytes, { maxOutputLength: MAX_CONTENT_BYTES });
+  } catch (error) {
+    throw error instanceof RangeError ? tooLarge() : new HttpError(400, `the body is not gzip: ${messageOf(error)}`);
+  }
+}
+
+async function deflateIfWorthwhile(bytes: Buffer): Promise<Buffer> {
+  const compressed = await promisify(gzip)(bytes, { level: 3 });
+  return compressed.length <= bytes.length * MAX_COMPRESSED_SHARE ? compressed : bytes;
+}
+
+async function prepare(call: Call, upload: Upload, naming: Naming): Promise<{ info: BlobInfo; blob: Buffer }> {
+  const name = upload.name || naming.name;
+  if (name.length > MAX_NAME_BYTES) throw new HttpError(400, `a name is limited to ${MAX_NAME_BYTES} bytes`);
+  const manifest = call.flag('cm') ?? false;
+  // Through a manifest, a token for one file id would reach every blob that it names.
+  if (manifest) call.access.require('write', '/');
+  const modifiedSeconds = call.integer('ts', 0, 2 ** 37);
+  let stored = await collect(upload.bytes);
+  const bytes = isGzipped(call) ? await inflate(stored) : stored;
+  if (manifest) parseManifest(bytes);
+  const isCompressible = COMPRESSIBLE_TYPE.test(upload.type || (typeOfName(name) ?? ''));
+  if (stored === bytes && isCompressible && bytes.length >= MIN_COMPRESSED_BYTES) stored = await deflateIfWorthwhile(bytes);
+  const nowMs = Date.now();
+  const info: BlobInfo = {
+    stamp: newStamp(),
+    size: bytes.length,
+    crc32c: crc32c(bytes),
+    gzipped: stored !== bytes,
+    manifest,
+    modifiedMs: modifiedSeconds === undefined ? nowMs : modifiedSeconds * 1000,
+    expiresMs: naming.ttlSeconds && nowMs + naming.ttlSeconds * 1000,
+    name: bytesOf(name),
+    type: upload.type,
+    tags: tagsOf(call).map(([name, value]) => ({ name, value })),
+  };
+  return { info, blob: seal(info, stored) };
+}

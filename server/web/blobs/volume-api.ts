@@ -1,0 +1,139 @@
+// Blobs by file id, on a volume server's port.
+
+import { ClusterBlobStore } from '../../../client/blobs/cluster-blob-store.js';
+import type { LocalBlobs } from '../../../client/blobs/local-blobs.js';
+import { nameFromText, nameOf, type Name } from '../../../core/names.js';
+import { conditionsIn } from '../../common/http/conditions.js';
+import { HttpApi, type ApiOptions, type Routes } from '../api.js';
+import type { Answer, Call } from '../call.js';
+import { download, typeOfName, UNKNOWN_TYPE, type Download } from '../download.js';
+import { HttpError, methodNotAllowed } from '../errors.js';
+import { BlobAccess, type OpenBlob } from './blob-access.js';
+import { isLive, manifestIn, readChunks, readPlain } from './contents.js';
+import { formatFileId, parseFileId, wasAssigned, type FileId } from './file-id.js';
+import { etagOfBlob, Intake } from './intake.js';
+
+const PATIENCE_MS = 20_000;
+const CHUNKS_AT_ONCE = 64;
+
+export interface VolumeApiOptions extends ApiOptions {
+  readonly masters: readonly string[];
+  readonly local: LocalBlobs;
+}
+
+interface Target {
+  readonly id: FileId;
+  /** As in `name.jpg` or `.jpg`. Either tells the type of a blob that has none. */
+  readonly suffix: Name;
+  readonly name: Name;
+}
+
+export function volumeApi(options: VolumeApiOptions): HttpApi {
+  return new HttpApi(new VolumeRoutes(options), options);
+}
+
+/** `/3,01637037d6`, `/3,01637037d6.jpg`, `/3/01637037d6` or `/3/01637037d6/name.jpg`. */
+function targetOf(path: Name): Target {
+  const [, volume, rest, extension = '', name = ''] = /^\/(\d+)[,/](\w+)(?:(\.[\w.]+)|\/([^/]+))?$/.exec(path) ?? [];
+  const id = parseFileId(`${volume},${rest}`);
+  if (!id) throw new HttpError(400, 'the path is not a file id, such as /3,01637037d6');
+  return { id, name, suffix: name || extension };
+}
+
+function acceptsGzip(call: Call): boolean {
+  return /(?:^|,)\s*gzip\s*(?:$|,|;(?!\s*q=0(?:\.0*)?\s*(?:,|$)))/i.test(call.header('accept-encoding') ?? '');
+}
+
+function noSuchBlob(): HttpError {
+  return new HttpError(404, 'no such blob');
+}
+
+class VolumeRoutes implements Routes {
+  private readonly cluster: ClusterBlobStore;
+  private readonly blobs: BlobAccess;
+  private readonly intake: Intake;
+
+  constructor(private readonly options: VolumeApiOptions) {
+    this.cluster = new ClusterBlobStore({ ...options, masters: () => options.masters, patienceMs: PATIENCE_MS });
+    this.blobs = new BlobAccess(options.local, this.cluster);
+    this.intake = new Intake(options.uploadLimits);
+  }
+
+  serve(call: Call): Promise<Answer> {
+    const { method, access } = call;
+    const target = targetOf(call.path);
+    const isRead = method === 'GET' || method === 'HEAD';
+    access.requireBlob(isRead ? 'read' : 'write', target.id);
+    if (isRead) return this.read(call, target);
+    const { ifMatch, ifNoneMatch, ifUnmodifiedSince } = conditionsIn((name) => call.header(name));
+    if ((ifMatch ?? ifNoneMatch ?? ifUnmodifiedSince) !== undefined) {
+      throw new HttpError(400, 'a change to a blob takes no conditional headers; a change through the filer does');
+    }
+    if (method === 'PUT' || method === 'POST') return this.write(call, target);
+    if (method === 'DELETE') return this.delete(call, target.id);
+    throw methodNotAllowed('GET, HEAD, PUT, POST, DELETE');
+  }
+
+  close(): void {
+    this.cluster.close();
+  }
+
+  private async read(call: Call, target: Target): Promise<Answer> {
+    const { blobs } = this;
+    const blob = await blobs.open(target.id);
+    if (!isLive(blob)) throw noSuchBlob();
+    const { info } = blob;
+    const manifest = info.manifest && call.flag('cm') !== false ? await manifestIn(blobs, blob) : undefined;
+    const ownName = manifest ? nameFromText(manifest.name) : nameOf(info.name);
+    const type = (manifest ? manifest.mime : info.type) || (typeOfName(ownName) ?? typeOfName(target.suffix));
+    const headers: Download['headers'] = { 'content-type': type ?? UNKNOWN_TYPE };
+    for (const { name, value } of info.tags) headers[name] = value;
+    const file = { name: target.name || ownName, etag: etagOfBlob(info), modifiedMs: info.modifiedMs, headers };
+    if (manifest) {
+      headers['x-file-store'] = 'chunked';
+      return download(call, { ...file, size: manifest.size, read: (range) => readChunks(blobs, manifest, range) });
+    }
+    if (info.gzipped) headers.vary = 'Accept-Encoding';
+    if (info.gzipped && acceptsGzip(call) && call.header('range') === undefined) {
+      headers['content-encoding'] = 'gzip';
+      return download(call, { ...file, size: blob.end - blob.start, read: (range) => blobs.read(blob, range) });
+    }
+    return download(call, { ...file, size: info.size, read: (range) => readPlain(blobs, blob, range) });
+  }
+
+  private async write(call: Call, { id, name }: Target): Promise<Answer> {
+    const { local, secret } = this.options;
+    const volumeClass = local.classOf(id.volume);
+    if (!volumeClass) throw new HttpError(421, `volume ${id.volume} is not on this server: ask /dir/lookup where it is`);
+    // One that exists may be from before the secret was changed.
+    if (!wasAssigned(secret, id) && !(await this.blobs.open(id))) {
+      throw new HttpError(400, `${formatFileId(id)} was not assigned: take a file id from the master's /dir/assign`);
+    }
+    const [wanted, most] = [call.ttlSeconds(), volumeClass.ttlSeconds];
+    if (most > 0 && wanted > most) throw new HttpError(400, 'the ttl is longer than the one that the id was assigned with');
+    const info = await this.intake.receive(call, { name, ttlSeconds: wanted || most }, (blob) => this.blobs.write(id, blob));
+    const eTag = etagOfBlob(info);
+    const json = { name: info.name.toString() || undefined, size: info.size, eTag, mime: info.type || undefined };
+    return { status: 201, headers: { etag: `"${eTag}"` }, json };
+  }
+
+  private async delete(call: Call, id: FileId): Promise<Answer> {
+    const blob = await this.blobs.open(id);
+    if (!blob) throw noSuchBlob();
+    const size = blob.info.manifest && call.flag('cm') !== false ? await this.deleteChunks(blob) : blob.info.size;
+    await this.blobs.delete([id]);
+    if (!isLive(blob)) throw noSuchBlob();
+    return { status: 202, json: { size } };
+  }
+
+  /** Before their manifest, so that a failure leaves the way to them. Resolves with the size of their file. */
+  private async deleteChunks(blob: OpenBlob): Promise<number> {
+    const { chunks, size } = await manifestIn(this.blobs, blob);
+    while (chunks.length > 0) {
+      // Opening them shows that they are the API's own, and no file's.
+      const found = await Promise.all(chunks.splice(-CHUNKS_AT_ONCE).map(({ fid }) => this.blobs.open(fid)));
+      await this.blobs.delete(found.flatMap((chunk) => chunk?.id ?? []));
+    }
+    return size;
+  }
+}

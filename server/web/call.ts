@@ -1,0 +1,84 @@
+// One request being served. Its path, parameters and header values are byte strings.
+
+import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import { textOf, type Name } from '../../core/names.js';
+import { bodyOf } from '../common/http/body.js';
+import type { Access } from './access.js';
+import { HttpError } from './errors.js';
+
+export interface Answer {
+  /** 200 if absent. */
+  readonly status?: number;
+  readonly headers?: OutgoingHttpHeaders;
+  readonly json?: unknown;
+  /** The headers give its length. A piece is valid until the next is asked for. */
+  readonly body?: Buffer | AsyncIterable<Buffer>;
+}
+
+const TTL_UNITS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400, w: 604_800, M: 2_592_000, y: 31_536_000 };
+const MAX_TTL_SECONDS = 100 * 31_536_000;
+
+/** The largest unit that spells it whole. Empty for none. */
+export function formatTtl(seconds: number): string {
+  const [unit, size] = Object.entries(TTL_UNITS).findLast(([, size]) => seconds % size === 0) ?? ['s', 1];
+  return seconds === 0 ? '' : `${seconds / size}${unit}`;
+}
+
+export class Call {
+  readonly method: string;
+
+  constructor(
+    readonly incoming: IncomingMessage,
+    readonly response: ServerResponse,
+    /** Decoded, and not yet checked. */
+    readonly path: Name,
+    public query: ReadonlyMap<Name, Name>,
+    readonly access: Access,
+  ) {
+    this.method = incoming.method ?? '';
+  }
+
+  /** Absent for a chunked body. */
+  get contentLength(): number | undefined {
+    const { headers } = this.incoming;
+    return headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : undefined;
+  }
+
+  header(name: string): Name | undefined {
+    return this.incoming.headers[name] as Name | undefined;
+  }
+
+  /** A client that waits to be asked for it is asked only now. */
+  body(): AsyncGenerator<Buffer> {
+    return bodyOf(this.incoming, this.response);
+  }
+
+  text(name: string): string {
+    return textOf(this.query.get(name) ?? '');
+  }
+
+  flag(name: string): boolean | undefined {
+    const value = this.query.get(name)?.toLowerCase();
+    if (value === undefined) return undefined;
+    if (['true', '1', 'yes', 'y', ''].includes(value)) return true;
+    if (['false', '0', 'no', 'n'].includes(value)) return false;
+    throw new HttpError(400, `${name} is true or false`);
+  }
+
+  integer(name: string, least: number, most: number): number | undefined {
+    const text = this.query.get(name);
+    if (!text) return undefined;
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new HttpError(400, `${name} is a whole number from ${least} to ${most}`);
+  }
+
+  /** 0 for none. A number with no unit counts minutes, as in SeaweedFS. */
+  ttlSeconds(): number {
+    const text = this.query.get('ttl');
+    if (!text) return 0;
+    const [, count, unit] = /^(\d+)([smhdwMy]?)$/.exec(text) ?? [];
+    const seconds = Number(count) * (TTL_UNITS[unit || 'm'] ?? NaN);
+    if (seconds <= MAX_TTL_SECONDS) return seconds;
+    throw new HttpError(400, 'ttl reads as 30s, 3m, 4h, 5d, 6w, 7M or 8y, and is at most 100y');
+  }
+}

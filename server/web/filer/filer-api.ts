@@ -1,0 +1,100 @@
+// Files by path, on the filer's port. It is a client like any other, so a standby serves it through the active filer.
+
+import { FileClient } from '../../../client/files/file-client.js';
+import { refuseCustomerKey } from '../../../core/encryption.js';
+import { FsError } from '../../../core/errors.js';
+import type { Name } from '../../../core/names.js';
+import { isDirectory, isRegular } from '../../../core/namespace/inodes.js';
+import { etagOf, modifiedMsOf } from '../../../core/objects.js';
+import { HttpApi, type ApiOptions } from '../api.js';
+import type { Answer, Call } from '../call.js';
+import { download } from '../download.js';
+import { HttpError, methodNotAllowed } from '../errors.js';
+import { copy, move, remove, removeTags, setTags, upload } from './changes.js';
+import { entryOf, listDirectory } from './listing.js';
+import { headersOf } from './metadata.js';
+import { baseName, cleanPath, existing } from './paths.js';
+import { isTusPath, Tus, TUS_HEADERS } from './tus.js';
+
+export interface FilerApiOptions extends ApiOptions {
+  readonly filers: readonly string[];
+  /** How long a resumable upload is kept after its last change. */
+  readonly tusExpiryMs: number;
+}
+
+export function filerApi(options: FilerApiOptions): HttpApi {
+  const tus = new Tus(options.tusExpiryMs);
+  const connection = new Connection(options);
+  async function serve(call: Call): Promise<Answer> {
+    const path = cleanPath(call.path);
+    if (isTusPath(path)) return tus.serve(await connection.client(), call, path);
+    const route = routeOf(call);
+    call.access.require(route === read ? 'read' : 'write', path);
+    return route(await connection.client(), call, path);
+  }
+  const headersAt = (path: string): typeof TUS_HEADERS | undefined => (isTusPath(path) ? TUS_HEADERS : undefined);
+  return new HttpApi({ serve, headersAt, close: () => connection.close() }, options);
+}
+
+function routeOf({ method, query }: Call): (client: FileClient, call: Call, path: Name) => Promise<Answer> {
+  switch (method) {
+    case 'GET':
+    case 'HEAD':
+      return read;
+    case 'PUT':
+    case 'POST':
+      if (query.has('tagging')) return setTags;
+      if (query.has('mv.from')) return move;
+      return query.has('cp.from') ? copy : upload;
+    case 'DELETE':
+      return query.has('tagging') ? removeTags : remove;
+    default:
+      throw methodNotAllowed('GET, HEAD, PUT, POST, DELETE');
+  }
+}
+
+/** The headers and the bytes come from one inode, so they always agree. */
+async function read(client: FileClient, call: Call, path: Name): Promise<Answer> {
+  const inode = await existing(client, path);
+  if (call.flag('metadata')) return { json: entryOf(path, inode) };
+  if (isDirectory(inode)) return listDirectory(client, call, path);
+  if (!isRegular(inode)) throw new HttpError(403, 'links and special files are not served; metadata=true describes one');
+  refuseCustomerKey(inode.wrappedKey);
+  const name = baseName(path);
+  return download(call, {
+    name,
+    size: inode.size,
+    etag: etagOf(inode),
+    modifiedMs: modifiedMsOf(inode),
+    headers: headersOf(inode, name),
+    read: (range) => client.reader.read(inode, range),
+  });
+}
+
+/** Opened by the first request that needs it, and again if that failed. */
+class Connection {
+  private opening: Promise<FileClient> | undefined;
+
+  constructor(private readonly options: FilerApiOptions) {}
+
+  async client(): Promise<FileClient> {
+    const opening = (this.opening ??= FileClient.open({ ...this.options, purpose: 'HTTP API' }));
+    try {
+      const client = await opening;
+      // The filer refuses a session for good once a backup has taken the place of its namespace.
+      if (!(client.session.failure instanceof FsError)) return client;
+      if (this.opening === opening) void client.close();
+      throw new HttpError(503, client.session.failure.message, { 'retry-after': '1' });
+    } catch (error) {
+      if (this.opening === opening) this.opening = undefined;
+      throw error;
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.opening?.then(
+      (client) => client.close(),
+      () => {},
+    );
+  }
+}

@@ -1,0 +1,64 @@
+// A file's content headers and tags are its xattrs: the headers are those that S3 uses, and a tag is `user.Seaweed-*`.
+// A mount can set them to anything, so only what is fit for a header is read from them.
+
+import { bytesOf, nameOf, type Name } from '../../../core/names.js';
+import { OBJECT_XATTR_PREFIX } from '../../../core/objects.js';
+import { KiB } from '../../../core/units.js';
+import type { Inode, Xattr } from '../../../proto/generated/namespace.js';
+import type { Call } from '../call.js';
+import { typeOfName, UNKNOWN_TYPE, type Download } from '../download.js';
+import { isHeaderValue, TAG_PREFIX, tagsOf } from '../upload.js';
+
+export const USER_PREFIX = 'user.';
+const KEPT_HEADERS = ['cache-control', 'content-disposition', 'content-encoding', 'content-language', 'expires'];
+/** Clients refuse a head much longer. */
+const MAX_HEADER_BYTES = 12 * KiB;
+
+function xattr(name: Name, value: Name): Xattr {
+  return { name: bytesOf(name), value: bytesOf(value) };
+}
+
+export function tagXattrs(call: Call): Xattr[] {
+  return tagsOf(call).map(([name, value]) => xattr(USER_PREFIX + name, value));
+}
+
+export function isTag({ name }: Xattr): boolean {
+  return nameOf(name).startsWith(USER_PREFIX + TAG_PREFIX);
+}
+
+export function typeXattrs(type: string): Xattr[] {
+  return type ? [xattr(`${OBJECT_XATTR_PREFIX}content-type`, type)] : [];
+}
+
+/** What an upload's headers ask to be kept with the file. */
+export function xattrsOfUpload(call: Call, type: string): Xattr[] {
+  const kept = KEPT_HEADERS.flatMap((name) => {
+    const value = call.header(name);
+    return value ? [xattr(OBJECT_XATTR_PREFIX + name, value)] : [];
+  });
+  return [...typeXattrs(type), ...kept, ...tagXattrs(call)];
+}
+
+function headerNameOf(xattr: Xattr): string | undefined {
+  const name = nameOf(xattr.name);
+  if (isTag(xattr)) return /^[\w!#$%&'*+.^`|~-]+$/.test(name) ? name.slice(USER_PREFIX.length) : undefined;
+  const header = name.startsWith(OBJECT_XATTR_PREFIX) ? name.slice(OBJECT_XATTR_PREFIX.length) : '';
+  return header === 'content-type' || KEPT_HEADERS.includes(header) ? header : undefined;
+}
+
+export function headersOf({ xattrs }: Inode, name: Name): Download['headers'] {
+  const headers: Download['headers'] = { 'content-type': typeOfName(name) ?? UNKNOWN_TYPE };
+  let room = MAX_HEADER_BYTES;
+  for (const one of xattrs) {
+    const [header, value] = [headerNameOf(one), nameOf(one.value)];
+    if (header === undefined || value === '' || !isHeaderValue(value) || header.length + value.length > room) continue;
+    headers[header] = value;
+    room -= header.length + value.length;
+  }
+  return headers;
+}
+
+/** A copy keeps what describes the bytes, and takes its permissions and its lifetime from where it is made. */
+export function xattrsOfCopy({ xattrs }: Inode): Xattr[] {
+  return xattrs.filter((one) => isTag(one) || nameOf(one.name).startsWith(OBJECT_XATTR_PREFIX));
+}

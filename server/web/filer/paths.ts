@@ -1,0 +1,37 @@
+// Paths as requests spell them.
+
+import type { FileClient } from '../../../client/files/file-client.js';
+import { hasCode } from '../../../core/errors.js';
+import type { Name } from '../../../core/names.js';
+import type { Inode } from '../../../proto/generated/namespace.js';
+import { HttpError } from '../errors.js';
+
+/** One spelling for each path, so that a token's scope is a plain prefix. */
+export function cleanPath(path: Name): Name {
+  const names = path.split('/').filter(Boolean);
+  if (names.some((name) => name === '.' || name === '..' || name.includes('\0'))) {
+    throw new HttpError(400, 'a path cannot hold ".", ".." or a zero byte');
+  }
+  return `/${names.join('/')}`;
+}
+
+export function childOf(directory: Name, name: Name): Name {
+  if (name === '' || name.includes('/')) throw new HttpError(400, "a file's name cannot be empty or hold a slash");
+  return cleanPath(`${directory}/${name}`);
+}
+
+export function baseName(path: Name): Name {
+  return path.slice(path.lastIndexOf('/') + 1);
+}
+
+/** For work whose file may be missing. */
+export function ifMissing(error: unknown): undefined {
+  if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
+  throw error;
+}
+
+export async function existing(client: FileClient, path: Name): Promise<Inode> {
+  const inode = await client.stat(path).catch(ifMissing);
+  if (!inode) throw new HttpError(404, 'no such file or directory');
+  return inode;
+}

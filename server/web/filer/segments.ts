@@ -1,0 +1,59 @@
+// Cuts a resumable upload's body into segments that are committed one by one, so that a crash loses only the last.
+
+import { monotonicMs } from '../../../core/clock.js';
+import { Refusal } from '../../../core/errors.js';
+import { MiB } from '../../../core/units.js';
+import { HttpError } from '../errors.js';
+
+/** A segment ends with the first chunk that takes it past either. */
+const SEGMENT = { bytes: 64 * MiB, ms: 5000 };
+
+export class Segments {
+  isDone = false;
+  /** Why the body ended early. What came before it is still good. */
+  cutOff: Error | undefined;
+  onCutOff: (() => void) | undefined;
+  private receivedBytes = 0;
+
+  /** A body with a checksum is kept `whole` or not at all. */
+  constructor(
+    private readonly chunks: AsyncIterator<Buffer>,
+    private readonly limits: { readonly maxBytes: number; readonly expectedBytes?: number },
+    private readonly keeping: 'in pieces' | 'whole',
+  ) {
+    this.checkLength(limits.expectedBytes ?? 0);
+  }
+
+  /** Of the rest. */
+  get expectedBytes(): number {
+    return (this.limits.expectedBytes ?? this.limits.maxBytes) - this.receivedBytes;
+  }
+
+  async *next(): AsyncGenerator<Buffer> {
+    const [endBytes, endMs] = [this.receivedBytes + SEGMENT.bytes, monotonicMs() + SEGMENT.ms];
+    for (let chunk = await this.read(); chunk; chunk = await this.read()) {
+      this.checkLength((this.receivedBytes += chunk.length));
+      yield chunk;
+      // The segment that makes the file waits to see that nothing follows.
+      const mayEnd = this.keeping === 'in pieces' && this.expectedBytes > 0;
+      if (mayEnd && (this.receivedBytes >= endBytes || monotonicMs() >= endMs)) return;
+    }
+    this.isDone = true;
+  }
+
+  private async read(): Promise<Buffer | undefined> {
+    try {
+      return (await this.chunks.next()).value as Buffer | undefined;
+    } catch (error) {
+      if (this.keeping === 'whole' || !(error instanceof Refusal)) throw error;
+      this.cutOff = error;
+      this.onCutOff?.();
+      return undefined;
+    }
+  }
+
+  private checkLength(bytes: number): void {
+    const { maxBytes } = this.limits;
+    if (bytes > maxBytes) throw new HttpError(413, `the body is longer than the ${maxBytes} bytes that the upload lacks`);
+  }
+}
