@@ -15,6 +15,7 @@ export const ACL_XATTR = 'trusted.s3.acl';
 
 /** The reasons for refusals that a gateway answers by trying again. */
 export const STALE = 'Stale';
+export const MUST_CHECK = 'MustCheck';
 export const SOURCE_CHANGED = 'SourceChanged';
 /** The reason for not finding an object where a delete marker is. The message is the marker's id. */
 export const DELETE_MARKER = 'DeleteMarker';

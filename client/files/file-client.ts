@@ -71,7 +71,7 @@ export class FileClient {
     const description = `${options.purpose} on ${hostname()}, process ${process.pid}`;
     const identity = { clientId, incarnation: Date.now(), mount: false, description };
     const dial = grpcDialer(filers, secret);
-    const session = new FilerSession({ dial, filerName: filers.join(), identity, patienceMs, log });
+    const session = new FilerSession({ dial, filerName: filers.join(), identity, patienceMs, log, gathers: true });
     const pins = new Pins(session);
     await session.open(pins);
     const blobs = new ClusterBlobStore({ masters: () => session.welcome?.masters ?? [], secret, log, patienceMs });

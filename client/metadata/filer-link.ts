@@ -41,6 +41,8 @@ export class FilerLink {
   constructor(
     dial: Dialer,
     private readonly events: LinkEvents,
+    /** Lets a batch take in what a whole turn of the event loop asks for, as a server's many connections do. */
+    private readonly gathers = false,
   ) {
     this.stream = dial({
       received: (messages) => messages.forEach((message) => this.receive(message)),
@@ -52,7 +54,7 @@ export class FilerLink {
   send(request: Request, handler?: ReplyHandler): void {
     if (this.failure) return handler?.lost(this.failure);
     if (handler) this.inFlight.set(request.id, { sentMs: monotonicMs(), handler });
-    if (this.outbox.push(request) === 1) process.nextTick(() => this.flush());
+    if (this.outbox.push(request) === 1) this.flushSoon();
     else if (this.outbox.length === MAX_BATCH_REQUESTS) this.flush();
   }
 
@@ -63,6 +65,11 @@ export class FilerLink {
     this.events.lost(failure);
     for (const { handler } of this.inFlight.values()) handler.lost(failure);
     this.inFlight.clear();
+  }
+
+  private flushSoon(): void {
+    if (this.gathers) setImmediate(() => this.flush());
+    else process.nextTick(() => this.flush());
   }
 
   private flush(): void {

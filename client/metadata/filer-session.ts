@@ -41,6 +41,8 @@ export interface SessionOptions {
   readonly identity: Identity;
   readonly patienceMs: number;
   readonly log: Logger;
+  /** For a client that serves many connections: see {@link FilerLink}. */
+  readonly gathers?: boolean;
 }
 
 interface Call {
@@ -236,7 +238,7 @@ export class FilerSession {
     const link = new FilerLink(this.options.dial, {
       received: (message) => owner?.received(message),
       lost: (error) => this.lost(error),
-    });
+    }, this.options.gathers);
     this.link = link;
     this.toldDuringHello = [];
     const claims = owner?.claims() ?? { namespaceId: this.welcome?.namespaceId ?? '', pins: [], locks: [] };

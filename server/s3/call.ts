@@ -126,19 +126,17 @@ export class Call {
     const uploadId = this.request.query.get('uploadId');
     const versionId = other ? other.versionId : this.request.query.get('versionId');
     for (let attempt = 1; ; attempt++) {
-      const judged = {
+      const target = {
+        bucket,
+        key,
+        uploadId,
+        versionId,
         settingsVersion: this.view.version,
         bucketIno: (other ? this.view.buckets.get(bucket) : this.bucket)?.ino,
         judgedIno: this.admission.judgedIno({ bucket, key, versionId }),
       };
       try {
-        return await callObjects(this.services.client.session, operation, value, {
-          ...judged,
-          bucket,
-          key,
-          uploadId,
-          versionId,
-        });
+        return await callObjects(this.services.client.session, operation, value, target);
       } catch (error) {
         if (isRefusal(error, DELETE_MARKER)) throw deleteMarkerError(messageOf(error), versionId !== undefined);
         if (attempt === MAX_ATTEMPTS || !isRefusal(error, STALE)) throw error;

@@ -12,6 +12,7 @@ import {
   etagOf,
   matchesEtag,
   modifiedMsOf,
+  MUST_CHECK,
   OBJECT_XATTR_PREFIX,
   objectSizeOf,
   SOURCE_CHANGED,
@@ -82,7 +83,8 @@ export async function contentOf(namespace: Namespace, data: Data | undefined): P
 
 export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer, put: PutObject): Promise<Stored> {
   const path = storableKey(key);
-  const { current, obstacles } = await survey(namespace, bucket, path, put.conditions);
+  const { directory: nearest, current, obstacles } = await survey(namespace, bucket, path, put.conditions);
+  if (put.unchecked && nearest.replication !== '') throw new Refusal(MUST_CHECK);
   const content = await contentOf(namespace, put.data);
   const { xattrs, info = ObjectInfo.create() } = put;
   const history = await History.of(namespace, bucket, key);

@@ -1,7 +1,7 @@
 // What the filer does for each request of an S3 gateway.
 
 import { FsError, Refusal } from '../../../core/errors.js';
-import { ACL_XATTR, STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
+import { ACL_XATTR, MUST_CHECK, STALE, TAG_XATTR_PREFIX } from '../../../core/objects.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
 import { DataKey, type ObjectReply, type ObjectRequest, type PutObject } from '../../../proto/generated/objects.js';
 import type { Answer, Exchange } from '../exchange.js';
@@ -137,9 +137,9 @@ async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectR
   }
 }
 
-async function checkEncrypted(namespace: Namespace, bucket: Inode, { data }: PutObject): Promise<void> {
+async function checkEncrypted(namespace: Namespace, bucket: Inode, { data, unchecked }: PutObject): Promise<void> {
   const isEncrypted = data?.from?.$case === 'uploaded' && data.from.value.wrappedKey;
   if (!isEncrypted && (await settingsOf(namespace, bucket)).encrypts) {
-    throw new Refusal('SlowDown', 'The bucket began to encrypt while the object was on its way. Send it again.');
+    throw new Refusal(unchecked ? MUST_CHECK : 'SlowDown', 'The bucket began to encrypt while the object was on its way. Send it again.');
   }
 }

@@ -134,13 +134,13 @@ export function payloadOf(call: Call, { maxBytes, algorithm, ignoreChecksum }: P
   const mode = headers.get('x-amz-content-sha256') ?? 'UNSIGNED-PAYLOAD';
   const trailers = new Map<string, string>();
   const checksum = ignoreChecksum ? undefined : promisedChecksum(call.request, trailers);
-  const promises = { maxBytes, checksum, md5: promisedMd5(headers) };
+  const md5 = promisedMd5(headers);
   if (mode === UNSIGNED_CHUNKS || SIGNED_CHUNKS.test(mode)) {
     const verifier = mode === UNSIGNED_CHUNKS ? undefined : call.chunkVerifier();
     if (mode !== UNSIGNED_CHUNKS && !verifier)
       throw new S3Error('InvalidRequest', 'Signed chunks need a signed request.');
     const size = integerIn(headers, 'x-amz-decoded-content-length');
-    return new Payload(decodeChunks(call.rawBody(), verifier, trailers), { ...promises, size }, algorithm);
+    return new Payload(decodeChunks(call.rawBody(), verifier, trailers), { maxBytes, checksum, md5, size }, algorithm);
   }
   if (mode.startsWith('STREAMING-')) throw notImplemented(`the body encoding ${mode}`);
   if (mode !== 'UNSIGNED-PAYLOAD' && !/^[\da-f]{64}$/i.test(mode)) {
@@ -150,7 +150,8 @@ export function payloadOf(call: Call, { maxBytes, algorithm, ignoreChecksum }: P
     throw new S3Error('InvalidRequest', 'An aws-chunked body needs an x-amz-content-sha256 of STREAMING-....');
   }
   const sha256 = mode === 'UNSIGNED-PAYLOAD' ? undefined : mode.toLowerCase();
-  return new Payload(call.rawBody(), { ...promises, size: integerIn(headers, 'content-length'), sha256 }, algorithm);
+  const size = integerIn(headers, 'content-length');
+  return new Payload(call.rawBody(), { maxBytes, checksum, md5, size, sha256 }, algorithm);
 }
 
 /** The body as XML; undefined if it is empty. */

@@ -1,13 +1,14 @@
 // PUT. The bytes go to the volume servers first, and one transaction then gives them their name.
 
+import { MUST_CHECK } from '../../../core/objects.js';
 import { KiB } from '../../../core/units.js';
 import { ObjectInfo, type Xattr } from '../../../proto/generated/namespace.js';
-import type { Conditions, Data, Stored } from '../../../proto/generated/objects.js';
+import type { Bucket, Conditions, Data, Stored } from '../../../proto/generated/objects.js';
 import type { Content } from '../../../proto/generated/paths.js';
 import { checksumHeader } from '../body/checksums.js';
 import { payloadOf, type Payload } from '../body/payload.js';
 import type { Answer, Call } from '../call.js';
-import { S3Error } from '../errors.js';
+import { isRefusal, S3Error } from '../errors.js';
 import { xattrsOfHeaders } from '../metadata.js';
 import type { Headers } from '../request.js';
 import { aclXattrs } from './acl.js';
@@ -17,6 +18,12 @@ import { lockOfHeaders } from './object-lock.js';
 
 /** A key that ends in a slash is a directory, whose inode holds its body. */
 const MAX_FOLDER_BYTES = 4 * KiB;
+/**
+ * A body this small, which its connection would buffer anyway, is stored without first asking the filer how. It is
+ * stored again if the guess was wrong, and that bucket's later ones are not guessed at.
+ */
+const MAX_UNCHECKED_BYTES = 16 * KiB;
+const needsChecks = new WeakSet<Bucket>();
 const BLANK_INFO = ObjectInfo.create();
 
 export function conditionsOf(headers: Headers): Conditions {
@@ -33,9 +40,9 @@ export function requireLength(headers: Headers): void {
   }
 }
 
-async function folderBody(payload: Payload): Promise<Buffer> {
+async function folderBody(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer> {
   let body = Buffer.alloc(0);
-  for await (const chunk of payload) {
+  for await (const chunk of source) {
     body = Buffer.concat([body, chunk]);
     if (body.length > MAX_FOLDER_BYTES) {
       throw new S3Error(
@@ -55,21 +62,34 @@ export interface Written extends Stored {
 export async function storeObject(call: Call, payload: Payload, xattrs: Xattr[]): Promise<Written> {
   const conditions = conditionsOf(call.request.headers);
   const lock = await lockOfHeaders(call);
-  const { replication } = await call.filer('checkPut', conditions);
-  const key = await keyForNewObject(call);
-  async function commit(content: Content, body = BLANK_INFO.body): Promise<Written> {
-    const info = { ...BLANK_INFO, etag: etagUnder(key, payload.etag), checksum: payload.checksum, body };
-    const stored = await call.filer('putObject', { data: uploaded(content), info, xattrs, conditions, lock });
-    return key ? { ...stored, wrappedKey: key.wrapped } : stored;
-  }
-  if (call.request.key.endsWith('/')) {
-    const body = await folderBody(payload);
-    if (key && body.length > 0) {
-      throw new S3Error('InvalidRequest', 'A key that ends in a slash is a directory: encrypted, it holds no bytes.');
+  async function store(source: AsyncIterable<Buffer> | Buffer[], unchecked: boolean): Promise<Written> {
+    const replication = unchecked ? '' : (await call.filer('checkPut', conditions)).replication;
+    const key = await keyForNewObject(call);
+    async function commit(content: Content, body = BLANK_INFO.body): Promise<Written> {
+      const info = { ...BLANK_INFO, etag: etagUnder(key, payload.etag), checksum: payload.checksum, body };
+      const put = { data: uploaded(content), info, xattrs, conditions, lock, unchecked };
+      const stored = await call.filer('putObject', put);
+      return key ? { ...stored, wrappedKey: key.wrapped } : stored;
     }
-    return commit({ size: 0, extents: [], wrappedKey: key?.wrapped }, body);
+    if (call.request.key.endsWith('/')) {
+      const body = await folderBody(source);
+      if (key && body.length > 0) {
+        throw new S3Error('InvalidRequest', 'A key that ends in a slash is a directory: encrypted, it holds no bytes.');
+      }
+      return commit({ size: 0, extents: [], wrappedKey: key?.wrapped }, body);
+    }
+    return call.services.client.writer.store(source, { replication, key, expectedBytes: payload.promises.size }, commit);
   }
-  return call.services.client.writer.store(payload, { replication, key, expectedBytes: payload.promises.size }, commit);
+
+  const { bucket } = call;
+  const isSmall = (payload.promises.size ?? Infinity) <= MAX_UNCHECKED_BYTES;
+  if (!isSmall || !bucket || needsChecks.has(bucket)) return store(payload, false);
+  const bytes = [await payload.bytes()];
+  return store(bytes, true).catch((error: unknown) => {
+    if (!isRefusal(error, MUST_CHECK)) throw error;
+    needsChecks.add(bucket);
+    return store(bytes, false);
+  });
 }
 
 /** What every answer to a write says of the new version. */
@@ -91,6 +111,6 @@ export async function putObject(call: Call): Promise<Answer> {
   const { headers } = call.request;
   requireLength(headers);
   const payload = payloadOf(call);
-  const written = await storeObject(call, payload, [...xattrsOfHeaders(headers), ...(await aclXattrs(call))]);
+  const written = await storeObject(call, payload, xattrsOfHeaders(headers).concat(await aclXattrs(call)));
   return { headers: storedHeaders(call, written, payload) };
 }
