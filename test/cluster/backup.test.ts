@@ -132,6 +132,25 @@ describe('backups and fsck', () => {
     assert.ok(fresh.ino > lost.ino && fresh.key > lost.key);
   });
 
+  it("spares the blobs that only a dead mount's journal names", async () => {
+    const storedBlobs = async () =>
+      Number(/^sfs_volume_blobs (\d+)/m.exec(await (await fetch(`http://${volume.address('volume')}/metrics`)).text())![1]);
+    await fsck('--remove-orphans');
+    const mounted = await mount(sandbox(), filer);
+    await mounted.sh('head -c 20M /dev/urandom > ../source; mkdir journalled; cp ../source journalled/first; sync .');
+    const before = await storedBlobs();
+    filer.freeze();
+    await mounted.sh('cp ../source journalled/second');
+    await mounted.kill();
+    await filer.crashAndRestart();
+    const { blobs, removedBlobs, findings } = await fsck('--remove-orphans');
+    assert.deepEqual({ blobs, removedBlobs, findings }, { blobs: before, removedBlobs: 0, findings: [] });
+    assert.ok((await storedBlobs()) > before);
+    await mounted.start();
+    await mounted.sh('cmp ../source journalled/second');
+    await mounted.unmount();
+  });
+
   it('removes orphans when asked, and spares uploads in flight and blobs of others', async () => {
     const client = await openClient();
     const blobs = new ClusterBlobStore({ masters: () => [master.address('master')], secret, log, patienceMs: 60_000 });
