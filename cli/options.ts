@@ -3,7 +3,15 @@
 import { resolve } from 'node:path';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { GiB, MiB } from '../core/units.js';
-import { parseAddresses, parseDurationMs, parsePort, parseRate, parseReplicationDigits, parseSize, sizeBetween } from './values.js';
+import {
+  parseAddresses,
+  parseDurationMs,
+  parsePort,
+  parseRate,
+  parseReplicationDigits,
+  parseSize,
+  sizeBetween,
+} from './values.js';
 
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORTS = { master: 9333, volume: 8080, filer: 8888 };

@@ -22,7 +22,10 @@ function sync(path: string): void {
 }
 
 /** Each phase is run before the next is asked for. `dir` is empty, and is the caller's to remove. */
-export function* directoryPhases(dir: string, { count, sizeBytes, largeBytes }: DirectoryLoadOptions): Generator<Phase> {
+export function* directoryPhases(
+  dir: string,
+  { count, sizeBytes, largeBytes }: DirectoryLoadOptions,
+): Generator<Phase> {
   const [blocks, into, large] = [new Samples(MiB), Buffer.alloc(MiB), join(dir, 'large')];
   const stream = { count: Math.ceil(largeBytes / MiB), lanes: 1, bytesEach: MiB };
   const fd = fs.openSync(large, 'wx+');
@@ -42,6 +45,10 @@ export function* directoryPhases(dir: string, { count, sizeBytes, largeBytes }: 
   const finish = (): void => sync(dir);
   yield { ...small, name: 'create', operation: (index) => fs.writeFileSync(pathOf(index), samples.at(index)), finish };
   yield { ...small, name: 'stat', bytesEach: 0, operation: (index) => fs.statSync(pathOf(index)) };
-  yield { ...small, name: 'read', operation: (index) => samples.check(index, fs.readFileSync(pathOf(index)), pathOf(index)) };
+  yield {
+    ...small,
+    name: 'read',
+    operation: (index) => samples.check(index, fs.readFileSync(pathOf(index)), pathOf(index)),
+  };
   yield { ...small, name: 'delete', bytesEach: 0, operation: (index) => fs.unlinkSync(pathOf(index)), finish };
 }

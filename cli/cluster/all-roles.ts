@@ -56,12 +56,16 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
   }
 
   try {
-    const master = await start('master', (own) => withMasterApi(http, startMaster, { ...own, ...options.replicas, host, secret, storeUrl, volumeSizeBytes }));
+    const master = await start('master', (own) =>
+      withMasterApi(http, startMaster, { ...own, ...options.replicas, host, secret, storeUrl, volumeSizeBytes }),
+    );
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
       withVolumeApi(http, startVolumeServer, { ...own, ...member, dataDirs: [dataDir], maxBytes }),
     );
-    const filer = await start('filer', (own) => withFilerApi(http, startFiler, { ...own, ...member, storeUrl, encryptionKeys }));
+    const filer = await start('filer', (own) =>
+      withFilerApi(http, startFiler, { ...own, ...member, storeUrl, encryptionKeys }),
+    );
     return { addresses: { master, volume, filer }, stop };
   } catch (error) {
     await stop();

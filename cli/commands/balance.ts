@@ -6,6 +6,8 @@ import { addPlacementFlags, runPlacement, type PlacementFlags } from '../mainten
 export function define(command: Command): void {
   addPlacementFlags(command)
     .summary('even out how full the disks are')
-    .description('Move volumes from the fullest disks to the emptiest, within their replication, while they stay in use.')
+    .description(
+      'Move volumes from the fullest disks to the emptiest, within their replication, while they stay in use.',
+    )
     .action((flags: PlacementFlags) => runPlacement(flags, balance, planBalance));
 }

@@ -72,7 +72,8 @@ async function benchBlobs(flags: Flags): Promise<PhaseResult[]> {
 }
 
 async function benchDirectory(parent: string, flags: Flags): Promise<PhaseResult[]> {
-  if (!statSync(parent, { throwIfNoEntry: false })?.isDirectory()) throw new OperatorError(`${parent} is not a directory`);
+  if (!statSync(parent, { throwIfNoEntry: false })?.isDirectory())
+    throw new OperatorError(`${parent} is not a directory`);
   const dir = mkdtempSync(join(parent, 'sfs-bench-'));
   try {
     const { count = USUAL_COUNT.files, size: sizeBytes, largeSize: largeBytes } = flags;

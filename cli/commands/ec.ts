@@ -6,7 +6,7 @@ import { planShardRepair } from '../../core/placement/shards.js';
 import { DEFAULT_CODE, formatCode, survivalOf, type Code } from '../../core/placement/survival.js';
 import { runPlans, type Chosen } from '../maintenance/run-plans.js';
 import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
-import { closingWith, type Stuck } from '../sealed/findings.js';
+import { closingWith, type Stuck } from '../sealed/closing.js';
 import { parseCode, parseRate } from '../values.js';
 
 interface Flags extends ChoiceFlags {

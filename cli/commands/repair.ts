@@ -48,7 +48,13 @@ async function raised(layout: Layout, master: MasterConnection, { raise, dryRun 
   if (raise === undefined) return layout;
   const unmet = explainUnmet(raise.to, layout.disks);
   if (unmet !== undefined) throw new OperatorError(unmet);
-  const chosen = new Set(layout.volumes.filter(({ replication, copies }) => replication === raise.from && copies.length > 0));
-  for (const { id } of dryRun ? [] : chosen) await master.call('raiseReplication', { volume: id, replication: raise.to });
-  return { ...layout, volumes: layout.volumes.map((volume) => (chosen.has(volume) ? { ...volume, replication: raise.to } : volume)) };
+  const chosen = new Set(
+    layout.volumes.filter(({ replication, copies }) => replication === raise.from && copies.length > 0),
+  );
+  for (const { id } of dryRun ? [] : chosen)
+    await master.call('raiseReplication', { volume: id, replication: raise.to });
+  return {
+    ...layout,
+    volumes: layout.volumes.map((volume) => (chosen.has(volume) ? { ...volume, replication: raise.to } : volume)),
+  };
 }

@@ -17,7 +17,14 @@ import { addPrefixedGatewayFlags, FIRST_IDENTITY_HELP, type PrefixedGatewayFlags
 import { startS3IfAsked } from '../s3/if-asked.js';
 import { foundingSecret } from '../secret.js';
 
-interface Flags extends option.ServerFlags, option.ReplicationFlags, EncryptionFlags, FilerHttpFlags, PrefixedGatewayFlags, InProcessFlags {
+interface Flags
+  extends
+    option.ServerFlags,
+    option.ReplicationFlags,
+    EncryptionFlags,
+    FilerHttpFlags,
+    PrefixedGatewayFlags,
+    InProcessFlags {
   readonly store?: string;
   readonly masterPort: number;
   readonly volumePort: number;
@@ -75,7 +82,11 @@ async function run(flags: Flags, command: Command): Promise<void> {
     storeUrl: embedded ? undefined : flags.store,
     encryptionKeys: givenEncryptionKeys(flags),
     volumeSizeBytes: flags.volumeSize,
-    replicas: { replication: flags.replication, repairDelayMs: flags.repairDelay, repairBytesPerSecond: flags.repairRate },
+    replicas: {
+      replication: flags.replication,
+      repairDelayMs: flags.repairDelay,
+      repairBytesPerSecond: flags.repairRate,
+    },
     maxBytes: flags.maxSize,
     http: flags,
     log,

@@ -13,7 +13,7 @@ import type { ChangeCopiesRequest, ClusterStatus } from '../../proto/generated/m
 import type { Remote } from '../../proto/generated/volume.js';
 import { runPlans, type Chosen } from '../maintenance/run-plans.js';
 import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
-import { closingWith, type Stuck } from '../sealed/findings.js';
+import { closingWith, type Stuck } from '../sealed/closing.js';
 import { joiningSecret } from '../secret.js';
 
 type Folder = Pick<Remote, 'bucket' | 'prefix'>;
@@ -47,7 +47,10 @@ export function define(command: Command): void {
     .requiredOption('--to <place>', 'a disk type such as hdd or default, or s3://BUCKET[/PREFIX]', parsePlace)
     .addOption(new Option('--endpoint <url>', 'the S3 service').env('AWS_ENDPOINT_URL'))
     .addOption(
-      new Option('--region <name>', "the bucket's region").env('AWS_REGION').default('us-east-1').argParser(parseRegion),
+      new Option('--region <name>', "the bucket's region")
+        .env('AWS_REGION')
+        .default('us-east-1')
+        .argParser(parseRegion),
     )
     .addHelpText('after', KEYS_HELP)
     .action(run);
@@ -134,7 +137,12 @@ function toDisks(status: ClusterStatus, volumes: number[], diskType: string, stu
   const moves = planDiskType({ disks, volumes: chosen }, diskType);
   stuck.push(...moves.stuck);
   const copies = moves.steps.map(({ volume, from, to }) =>
-    tiering(moveCopy, volume, `${to?.path} on ${to?.server}`, { volume, fromDisk: from?.id ?? '', toDisk: to?.id ?? '', bytesPerSecond: 0 }),
+    tiering(moveCopy, volume, `${to?.path} on ${to?.server}`, {
+      volume,
+      fromDisk: from?.id ?? '',
+      toDisk: to?.id ?? '',
+      bytesPerSecond: 0,
+    }),
   );
   const sealed = status.sealed.flatMap(({ manifest }) => {
     if (!manifest || !volumes.includes(manifest.volume)) return [];

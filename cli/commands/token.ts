@@ -52,7 +52,9 @@ async function secretOf(flags: Flags): Promise<string> {
   if (given) return given.value;
   const named = flags.filer ?? flags.master;
   const running = named ? undefined : (await takeHold(flags.dataDir ?? defaultDataDir()))?.server.filer;
-  const usual = [option.DEFAULT_PORTS.filer, option.DEFAULT_PORTS.master].map((port) => `${option.DEFAULT_HOST}:${port}`);
+  const usual = [option.DEFAULT_PORTS.filer, option.DEFAULT_PORTS.master].map(
+    (port) => `${option.DEFAULT_HOST}:${port}`,
+  );
   return (await joiningSecret(flags, named ?? (running ? [running] : flags.dataDir ? [] : usual))).value;
 }
 

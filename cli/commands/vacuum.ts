@@ -48,7 +48,9 @@ async function run({ garbageThreshold, ...flags }: Flags): Promise<void> {
     (survey) => {
       unreachedServers = survey.status.servers.flatMap(({ address, alive }) => (alive ? [] : [address]));
       const asked = { ...survey, policy: { ...survey.policy, garbageThreshold } };
-      const garbage = new Map(survey.status.sealed.map(({ manifest, garbageBytes }) => [manifest?.volume, garbageBytes]));
+      const garbage = new Map(
+        survey.status.sealed.map(({ manifest, garbageBytes }) => [manifest?.volume, garbageBytes]),
+      );
       return [
         ...vacuum.plan(asked).map((plan) => ({ kind: { ...vacuum, run: runAndCount }, plan })),
         ...reclaim.plan(asked).map((plan) => ({ kind: counting(garbage.get(plan.volume) ?? 0), plan })),

@@ -34,7 +34,11 @@ export function define(command: Command): void {
     .summary("run a volume server, which stores files' contents")
     .description("Run a volume server, which stores files' contents, until SIGINT or SIGTERM.")
     .addOption(dataDirs())
-    .option('--disk-type <name,...>', 'one for all directories, or one each; new data goes to "default"', parseDiskTypes)
+    .option(
+      '--disk-type <name,...>',
+      'one for all directories, or one each; new data goes to "default"',
+      parseDiskTypes,
+    )
     .addOption(option.addresses('master').makeOptionMandatory())
     .addOption(option.host())
     .addOption(option.port('--port', 'volume'))
@@ -51,7 +55,8 @@ export function define(command: Command): void {
 async function run(flags: Flags, command: Command): Promise<void> {
   const { dataDir: dirs, diskType: types = [''], host, port, dataCenter, rack } = flags;
   if (new Set(dirs).size < dirs.length) command.error('--data-dir names one directory twice');
-  if (types.length > 1 && types.length !== dirs.length) command.error('give one --disk-type, or one for each --data-dir');
+  if (types.length > 1 && types.length !== dirs.length)
+    command.error('give one --disk-type, or one for each --data-dir');
   const secret = await joiningSecret({ ...flags, dataDir: dirs[0] }, flags.master);
   const volume = await withVolumeApi(flags, startVolumeServer, {
     dataDirs: dirs.map((dir) => join(dir, 'volume')),
@@ -65,5 +70,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     maxBytes: flags.maxSize,
     log: createLogger(flags.logLevel),
   });
-  await serveUntilStopped(`volume ${volume.address}, data in ${dirs.join(', ')}`, catchStopSignals(), () => volume.stop());
+  await serveUntilStopped(`volume ${volume.address}, data in ${dirs.join(', ')}`, catchStopSignals(), () =>
+    volume.stop(),
+  );
 }

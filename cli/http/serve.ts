@@ -17,7 +17,11 @@ interface RoleOptions {
 /** The caller passes it in, so that a command loads only its own role. */
 type Start<Options, Server = RunningServer> = (options: Options) => Promise<Server>;
 
-export function withMasterApi(flags: HttpFlags, start: Start<MasterOptions>, options: MasterOptions): Promise<RunningServer> {
+export function withMasterApi(
+  flags: HttpFlags,
+  start: Start<MasterOptions>,
+  options: MasterOptions,
+): Promise<RunningServer> {
   return withApi(flags, start, options, async (common, { address }) => {
     const { masterApi } = await import('../../server/web/blobs/master-api.js');
     return masterApi({ ...common, address });

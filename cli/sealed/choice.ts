@@ -12,7 +12,8 @@ export interface ChoiceFlags extends ClusterFlags {
 }
 
 function parseVolumes(text: string, earlier: number[] = []): number[] {
-  if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text)) throw new InvalidArgumentError('Give volume numbers, as in 3 or 3,7.');
+  if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text))
+    throw new InvalidArgumentError('Give volume numbers, as in 3 or 3,7.');
   return [...new Set([...earlier, ...text.split(',').map(Number)])];
 }
 

@@ -18,6 +18,8 @@ export const MAX_FRAME_BYTES = MAX_BLOB_BYTES + 16 * MiB;
 export const MAX_TEXT_BYTES = 4096;
 export const MAX_LISTED_BLOBS = 16_384;
 export const LISTED_BLOB_BYTES = 12;
+/** The one bit of a request's options. */
+const MAY_OVERFILL = 1;
 
 export enum Op {
   Hello = 1,
@@ -82,6 +84,8 @@ export interface Request {
   readonly offset: number;
   /** The bytes to write or read, or the length of the greeting. */
   readonly length: number;
+  /** For Write: the blob's id was given out with this volume in it, so it cannot go to another. */
+  readonly mayOverfill?: boolean;
 }
 
 /** The header and a zeroed table, to be filled and then sealed. */
@@ -124,18 +128,21 @@ export function putRequest(frame: Buffer, index: number, request: Request): void
   writeUint53(frame, request.key, at + 8);
   writeUint53(frame, request.offset, at + 16);
   frame.writeUInt32LE(request.length, at + 24);
+  if (request.mayOverfill) frame.writeUInt32LE(MAY_OVERFILL, at + 28);
 }
 
 export function getRequest(frame: Buffer, index: number): Request {
   const at = FRAME_HEADER_BYTES + index * REQUEST_BYTES;
-  if (frame.readUInt32LE(at + 28) !== 0) throw new ProtocolError('a request sets options that this server lacks');
-  return {
+  const options = frame.readUInt32LE(at + 28);
+  if (options > MAY_OVERFILL) throw new ProtocolError('a request sets options that this server lacks');
+  const request = {
     volume: frame.readUInt32LE(at),
     cookie: frame.readUInt32LE(at + 4),
     key: readUint53(frame, at + 8),
     offset: readUint53(frame, at + 16),
     length: frame.readUInt32LE(at + 24),
   };
+  return options === 0 ? request : { ...request, mayOverfill: true };
 }
 
 /** `length` is that of the payload, less the sums that come before the data of a Read. */

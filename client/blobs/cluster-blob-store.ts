@@ -48,13 +48,33 @@ export class ClusterBlobStore implements BlobStore {
 
   async write({ key, cookie, data }: NewBlob, options?: WriteOptions): Promise<number> {
     checkId({ volume: 0, key, cookie });
-    if (data.length > MAX_BLOB_BYTES) throw new FsError('EFBIG', `a blob has at most ${MAX_BLOB_BYTES} bytes`);
+    checkSize(data);
     const blocks = checksum(data);
     const targets = this.targetsFor(options?.replication ?? '');
     return this.patience.persist('write a blob', (deadlineMs) =>
       targets.place(data.length, (volume) => {
         const request = { volume, key, cookie, offset: 0, length: data.length };
         return { op: Op.Write, request, blocks, deadlineMs };
+      }),
+    );
+  }
+
+  /** Writes into the volume that `id` names, replacing what the id held. ENOSPC says that this volume takes no more. */
+  async writeTo(id: BlobId, data: Buffer): Promise<void> {
+    checkId(id);
+    checkSize(data);
+    const request = {
+      volume: id.volume,
+      key: id.key,
+      cookie: id.cookie,
+      offset: 0,
+      length: data.length,
+      mayOverfill: true,
+    };
+    const blocks = checksum(data);
+    await this.patience.persist('write a blob', (deadlineMs) =>
+      this.servers.send({ op: Op.Write, request, blocks, deadlineMs }).catch((error: unknown) => {
+        throw error instanceof BulkError && error.status === Status.Full ? new FsError('ENOSPC', error.message) : error;
       }),
     );
   }
@@ -143,6 +163,10 @@ function isVolumeGone(error: unknown): boolean {
 function emptyIfGone(error: unknown): Buffer {
   if (isVolumeGone(error)) return Buffer.alloc(0);
   throw error;
+}
+
+function checkSize(data: Buffer): void {
+  if (data.length > MAX_BLOB_BYTES) throw new FsError('EFBIG', `a blob has at most ${MAX_BLOB_BYTES} bytes`);
 }
 
 function isUint32(value: number): boolean {

@@ -77,7 +77,11 @@ export class VolumeServers {
   }
 
   at(location: Location): VolumeServer {
-    const address: BulkAddress = { host: this.hostOf(location), port: location.bulkPort, clusterId: location.clusterId };
+    const address: BulkAddress = {
+      host: this.hostOf(location),
+      port: location.bulkPort,
+      clusterId: location.clusterId,
+    };
     const key = `${address.clusterId} ${address.host} ${address.port}`;
     const server =
       this.servers.get(key) ?? new VolumeServer(() => new BulkConnection(address, this.secret, this.maxSilenceMs));

@@ -5,6 +5,7 @@
 import { storedBytesBound } from '../../core/blob-blocks.js';
 import { hasCode } from '../../core/errors.js';
 import { MiB } from '../../core/units.js';
+import { AssignVolumesRequest } from '../../proto/generated/master.js';
 import type { VolumeClass } from '../../proto/generated/volume.js';
 import type { MasterConnection } from '../master/master-connection.js';
 import type { BulkCall } from './bulk-connection.js';
@@ -46,7 +47,8 @@ export class WriteTargets {
     } catch (error) {
       // Any of its servers may be the one that failed, and each volume there would keep the writer waiting as long.
       const isFull = error instanceof BulkError && error.status === Status.Full;
-      const isSuspect = (other: Target): boolean => other.route.servers.some((server) => route.servers.includes(server));
+      const isSuspect = (other: Target): boolean =>
+        other.route.servers.some((server) => route.servers.includes(server));
       this.targets = this.targets.filter((other) => other !== target && (isFull || !isSuspect(other)));
       throw error;
     } finally {
@@ -84,11 +86,19 @@ export class WriteTargets {
   }
 
   private async askMaster(sizeBytes: number): Promise<void> {
-    const request = { volumeClass: this.volumeClass, sizeBytes, filling: [...this.writing.keys()] };
+    const request = AssignVolumesRequest.create({
+      volumeClass: this.volumeClass,
+      sizeBytes,
+      filling: [...this.writing.keys()],
+    });
     const { targets } = await this.master.call('assignVolumes', request);
     this.targets = targets.flatMap(({ volume, primary, secondaries, replicated, roomBytes }) => {
       if (primary === undefined) return [];
-      return { volume, roomBytes, route: this.servers.learn(volume, { locations: [primary, ...secondaries], replicated }) };
+      return {
+        volume,
+        roomBytes,
+        route: this.servers.learn(volume, { locations: [primary, ...secondaries], replicated }),
+      };
     });
   }
 }

@@ -23,7 +23,10 @@ export interface PlacementParams {
 /** Without the room that tasks in flight will take. */
 export function layoutOf({ status: { layout }, inFlight }: Survey): Layout {
   const { disks = [], volumes = [] } = layout ?? {};
-  return { volumes, disks: disks.map((disk) => ({ ...disk, freeBytes: disk.freeBytes - reservedBytes(inFlight, disk.id) })) };
+  return {
+    volumes,
+    disks: disks.map((disk) => ({ ...disk, freeBytes: disk.freeBytes - reservedBytes(inFlight, disk.id) })),
+  };
 }
 
 export function tasksFor(steps: readonly Step[], bytesPerSecond: number): TaskPlan<PlacementParams>[] {
@@ -32,13 +35,16 @@ export function tasksFor(steps: readonly Step[], bytesPerSecond: number): TaskPl
   return [...byVolume].map(([volume, own]) => ({
     volume,
     summary: own.map(describe).join(', then '),
-    params: { steps: own.map(({ from, to }) => ({ volume, fromDisk: from?.id ?? '', toDisk: to?.id ?? '', bytesPerSecond })) },
+    params: {
+      steps: own.map(({ from, to }) => ({ volume, fromDisk: from?.id ?? '', toDisk: to?.id ?? '', bytesPerSecond })),
+    },
     reserves: own.flatMap(({ to, sizeBytes }) => (to ? { diskId: to.id, bytes: sizeBytes } : [])),
   }));
 }
 
 function describe({ volume, sizeBytes, from, to }: Step): string {
-  const at = (word: string, disk: LayoutDisk | undefined): string => (disk ? ` ${word} ${disk.server}:${disk.path}` : '');
+  const at = (word: string, disk: LayoutDisk | undefined): string =>
+    disk ? ` ${word} ${disk.server}:${disk.path}` : '';
   const verb = to ? (from ? 'move' : 'copy') : 'drop';
   return `${verb} volume ${volume} (${formatSize(sizeBytes)})${at('from', from)}${at('to', to)}`;
 }

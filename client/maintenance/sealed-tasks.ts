@@ -98,7 +98,9 @@ function planReclaims(survey: Survey): TaskPlan<SealParams>[] {
 
 function planScrubs(survey: Survey): TaskPlan<ScrubRequest>[] {
   const { status, policy } = survey;
-  const sealed = status.sealed.flatMap(({ manifest, shards }) => (manifest && shards.length > 0 ? manifest.volume : []));
+  const sealed = status.sealed.flatMap(({ manifest, shards }) =>
+    manifest && shards.length > 0 ? manifest.volume : [],
+  );
   return [...plainVolumesOf(status).map(({ id }) => id), ...sealed]
     .filter((volume) => survey.sinceDoneMs(volume) >= policy.scrubEveryMs)
     .sort((a, b) => a - b)
@@ -135,7 +137,9 @@ export const shardBalance: TaskKind<ChangeShardsRequest> = {
   name: 'shard-balance',
   priority: PRIORITY.balance,
   plan: ({ status, policy, inFlight }) =>
-    policy.balance ? shardTasksOf(planShardBalance(shardLayoutOf(status, inFlight)).steps, policy.copyBytesPerSecond) : [],
+    policy.balance
+      ? shardTasksOf(planShardBalance(shardLayoutOf(status, inFlight)).steps, policy.copyBytesPerSecond)
+      : [],
   run: changeShards,
 };
 

@@ -235,10 +235,14 @@ export class FilerSession {
     const { owner } = this;
     await owner?.beforeHello();
     if (this.state === 'closed') return;
-    const link = new FilerLink(this.options.dial, {
-      received: (message) => owner?.received(message),
-      lost: (error) => this.lost(error),
-    }, this.options.gathers);
+    const link = new FilerLink(
+      this.options.dial,
+      {
+        received: (message) => owner?.received(message),
+        lost: (error) => this.lost(error),
+      },
+      this.options.gathers,
+    );
     this.link = link;
     this.toldDuringHello = [];
     const claims = owner?.claims() ?? { namespaceId: this.welcome?.namespaceId ?? '', pins: [], locks: [] };

@@ -17,7 +17,10 @@ export function planDiskType({ disks, volumes }: Layout, diskType: string): Plan
         .filter((disk) => isNoWorse(replication, held, [...others, disk]))
         .sort((a, b) => isFar(a) - isFar(b) || room.freeBytes(b) - room.freeBytes(a));
       if (to === undefined) {
-        plan.stuck.push({ volume, reason: `no such disk has room for its copy on ${from.server} in a place that suits` });
+        plan.stuck.push({
+          volume,
+          reason: `no such disk has room for its copy on ${from.server} in a place that suits`,
+        });
         break;
       }
       room.take(to, sizeBytes);

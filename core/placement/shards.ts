@@ -191,7 +191,10 @@ class Spread {
 
   private bestDisk(leaving?: Shard): LayoutDisk | undefined {
     const others = this.shards.filter((held) => held !== leaving);
-    const rank = (disk: LayoutDisk): number[] => [...crowdingAt(disk, others, this.levels), -this.disks.freeBytes(disk)];
+    const rank = (disk: LayoutDisk): number[] => [
+      ...crowdingAt(disk, others, this.levels),
+      -this.disks.freeBytes(disk),
+    ];
     return least(this.disks.accepting(this.volume), rank);
   }
 

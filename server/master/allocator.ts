@@ -29,6 +29,9 @@ interface Need {
   readonly volumeClass: VolumeClass;
   readonly bytes: number;
   readonly filling: ReadonlySet<number>;
+  /** Empty for any. */
+  readonly dataCenter: string;
+  readonly maxTargets: number;
 }
 
 function keyOf({ collection, replication, ttlSeconds, diskType }: VolumeClass): string {
@@ -45,7 +48,17 @@ function needOf(request: AssignVolumesRequest, defaults: VolumeDefaults): Need {
     );
   }
   if (request.sizeBytes > MAX_BLOB_BYTES) throw new FsError('EFBIG', `a blob has at most ${MAX_BLOB_BYTES} bytes`);
-  return { volumeClass, bytes: storedBytesBound(request.sizeBytes), filling: new Set(request.filling) };
+  return {
+    volumeClass,
+    bytes: storedBytesBound(request.sizeBytes),
+    filling: new Set(request.filling),
+    dataCenter: request.dataCenter,
+    maxTargets: Math.min(request.maxTargets || MAX_TARGETS, MAX_TARGETS),
+  };
+}
+
+function isWhereWanted({ node }: Holder, { dataCenter }: Need): boolean {
+  return dataCenter === '' || node.site.dataCenter === dataCenter;
 }
 
 function suits(report: VolumeReport, need: Need): boolean {
@@ -104,8 +117,10 @@ export class Allocator {
 
   private async targetsOn(nodes: readonly VolumeNode[], need: Need): Promise<WriteTarget[]> {
     await this.topology.refresh(nodes);
-    const chosen = this.candidates(need).filter(({ node }) => nodes.includes(node));
-    const targets = await Promise.all(chosen.slice(0, MAX_TARGETS).map((candidate) => this.targetOn(candidate, need)));
+    const chosen = this.candidates(need).filter((holder) => nodes.includes(holder.node) && isWhereWanted(holder, need));
+    const targets = await Promise.all(
+      chosen.slice(0, need.maxTargets).map((candidate) => this.targetOn(candidate, need)),
+    );
     return [...new Map(targets.flatMap((target) => (target ? [[target.volume, target]] : []))).values()];
   }
 
@@ -159,7 +174,9 @@ export class Allocator {
     };
     await keeper.exclusively(id, async () => {
       await Promise.all([...kept, ...added].map((holder) => createOn(holder).catch(complain)));
-      const copies = topology.copiesOf(id).sort((a, b) => Number(b.node === first.node) - Number(a.node === first.node));
+      const copies = topology
+        .copiesOf(id)
+        .sort((a, b) => Number(b.node === first.node) - Number(a.node === first.node));
       if (copiesOf(volumeClass.replication) > 1 && copies.length > 0) await keeper.found(id, copies).catch(complain);
     });
   }
@@ -169,13 +186,22 @@ export class Allocator {
     const expected = topology.holders.filter(({ node }) => node.silentMs < EXPECTED_BACK_MS);
     const live = expected.filter(({ node }) => node.isAlive);
     const isAnyMissing = live.length === 0 || live.length < expected.length || topology.isAnyDiskExpected();
+    if (
+      need.dataCenter !== '' &&
+      !topology.isAnyDiskExpected() &&
+      !expected.some((each) => isWhereWanted(each, need))
+    ) {
+      return new FsError('EINVAL', `no volume server is in the data center ${JSON.stringify(need.dataCenter)}`);
+    }
     const unmet = live.length === 0 ? undefined : unmetBy(live, need);
     if (unmet !== undefined) {
       const mayBeMet = topology.isAnyDiskExpected() || unmetBy(expected, need) === undefined;
       return mayBeMet ? new UnavailableError(`while servers are away, ${unmet}`) : new FsError('EINVAL', unmet);
     }
-    const hopeful = live.filter((holder) => this.isOpenTo(holder, need) && holder.disk.freeAfterVacuumBytes >= need.bytes);
-    if (unmetBy(hopeful, need) === undefined) {
+    const hopeful = live.filter(
+      (holder) => this.isOpenTo(holder, need) && holder.disk.freeAfterVacuumBytes >= need.bytes,
+    );
+    if (unmetBy(hopeful, need) === undefined && hopeful.some((holder) => isWhereWanted(holder, need))) {
       const littered = hopeful.filter(({ disk }) => disk.freeBytes < need.bytes);
       for (const { node } of littered) this.makeRoom(node, need.bytes);
       if (littered.length > 0) return new UnavailableError('the cluster is full until a vacuum has made room');

@@ -70,7 +70,9 @@ export class Catalog {
 
   /** The disks whose copies of the volume are current. */
   disksOf(volume: number): string[] {
-    return this.sets.get(volume)?.members ?? this.disks.flatMap(({ id, volumes }) => (volumes.includes(volume) ? id : []));
+    return (
+      this.sets.get(volume)?.members ?? this.disks.flatMap(({ id, volumes }) => (volumes.includes(volume) ? id : []))
+    );
   }
 
   /** Whether any volume counts on the disk. */

@@ -25,7 +25,10 @@ function totalsOf(topology: Topology, replication: string): ClusterCapacity {
   const freeOn = (disk: DiskReport): number =>
     topology.catalog.isDraining(disk.id) ? 0 : Math.min(disk.freeAfterVacuumBytes, disk.totalBytes);
   const sites = nodes.map((node) => node.site);
-  return { totalBytes: total((disk) => disk.totalBytes), freeBytes: explainUnmet(replication, sites) ? 0 : total(freeOn) };
+  return {
+    totalBytes: total((disk) => disk.totalBytes),
+    freeBytes: explainUnmet(replication, sites) ? 0 : total(freeOn),
+  };
 }
 
 /** Refuses to answer while a master that has just started would make the cluster look small or full. */
@@ -50,7 +53,10 @@ export function statusOf(topology: Topology, repairer: Repairer, defaults: Volum
     usedBytes: sum([...volumes, ...holdings], (volume) => volume.sizeBytes),
     garbageBytes: sum([...volumes, ...sealed], (volume) => volume.garbageBytes),
     servers,
-    awayVolumes: [...layout.volumes.filter(({ copies }) => copies.length === 0).map(({ id }) => id), ...awayAmong(sealed)],
+    awayVolumes: [
+      ...layout.volumes.filter(({ copies }) => copies.length === 0).map(({ id }) => id),
+      ...awayAmong(sealed),
+    ],
     degraded: repairer.degraded(layout),
     layout,
     sealed,
@@ -60,7 +66,8 @@ export function statusOf(topology: Topology, repairer: Repairer, defaults: Volum
 export function serversOf(topology: Topology): ServerStatus[] {
   const servers = new Map<string, ServerStatus>();
   for (const { id, address } of topology.unheardDisks()) {
-    if (topology.catalog.isNeeded(id)) servers.set(address, { address, alive: false, dataCenter: '', rack: '', disks: [] });
+    if (topology.catalog.isNeeded(id))
+      servers.set(address, { address, alive: false, dataCenter: '', rack: '', disks: [] });
   }
   for (const { address, isAlive, report } of topology.nodes) {
     const { dataCenter, rack, disks } = report;

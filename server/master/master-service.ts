@@ -7,6 +7,7 @@ import { unary } from '../common/rpc-handlers.js';
 import { Allocator, type VolumeDefaults } from './allocator.js';
 import { Claims } from './claims.js';
 import { capacityOf, serversOf, statusOf } from './cluster-status.js';
+import { deleteCollection } from './collections.js';
 import { Pairing } from './pairing.js';
 import { layoutOf } from './replicas/cluster-layout.js';
 import type { Keeper } from './replicas/keeper.js';
@@ -49,7 +50,9 @@ export function masterService(parts: MasterParts): MasterServer {
       if (toChange) keeper.demand(volume);
       return topology.locate(volume);
     }),
-    listVolumes: unary(log, () => ({ volumes: [...catalog.volumeIds(), ...catalog.sealedSets().map(({ volume }) => volume)] })),
+    listVolumes: unary(log, () => ({
+      volumes: [...catalog.volumeIds(), ...catalog.sealedSets().map(({ volume }) => volume)],
+    })),
     layout: unary(log, () => layoutOf(topology)),
     changeCopies: unary(log, async (request, call) => {
       const abandoned = new AbortController();
@@ -60,6 +63,7 @@ export function masterService(parts: MasterParts): MasterServer {
     setDraining: unary(log, ({ disks, draining }) => catalog.setDraining(disks, draining).then(() => ({}))),
     raiseReplication: unary(log, ({ volume, replication }) => mover.raise(volume, replication).then(() => ({}))),
     giveUp: unary(log, ({ volume }) => keeper.giveUp(volume).then(() => ({}))),
+    deleteCollection: unary(log, ({ collection }) => deleteCollection(topology, keeper, collection).then(() => ({}))),
     capacity: unary(log, () => capacityOf(topology, defaults.replication)),
     status: unary(log, async () => {
       await topology.refresh(topology.liveNodes);

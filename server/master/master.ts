@@ -103,7 +103,12 @@ function metricsOf(status: () => ClusterStatus): Registry {
   addGauge(metrics, 'sfs_master_live_servers', 'Volume servers that report', () => countServers(true));
   addGauge(metrics, 'sfs_master_away_servers', 'Volume servers that are silent', () => countServers(false));
   addGauge(metrics, 'sfs_master_away_volumes', 'Volumes on no live server', () => status().awayVolumes.length);
-  addGauge(metrics, 'sfs_master_degraded_volumes', 'Volumes short of their replication', () => status().degraded.length);
+  addGauge(
+    metrics,
+    'sfs_master_degraded_volumes',
+    'Volumes short of their replication',
+    () => status().degraded.length,
+  );
   addGauge(metrics, 'sfs_master_total_bytes', 'Capacity of the cluster', () => status().totalBytes);
   addGauge(metrics, 'sfs_master_free_bytes', 'Room for writes, garbage included', () => status().freeBytes);
   addGauge(metrics, 'sfs_master_garbage_bytes', 'Bytes that a vacuum would free', () => status().garbageBytes);

@@ -3,7 +3,13 @@ import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { KnownDisk, LookupResponse } from '../../proto/generated/master.js';
-import { ReplicaRole, type DiskReport, type ServerReport, type VacuumOutcome, type VacuumVolumesRequest } from '../../proto/generated/volume.js';
+import {
+  ReplicaRole,
+  type DiskReport,
+  type ServerReport,
+  type VacuumOutcome,
+  type VacuumVolumesRequest,
+} from '../../proto/generated/volume.js';
 import type { Catalog } from './catalog.js';
 import { holdingsOf, locateSealed } from './sealed/holdings.js';
 import { VolumeNode, type Copy, type Holder } from './volume-node.js';
@@ -118,7 +124,8 @@ export class Topology {
     const locations = current.map(({ node }) => node.location(catalog.clusterId));
     if (locations.length > 0) return { locations, replicated: set !== undefined };
     const addresses = catalog.disksOf(volume).map((id) => catalog.addressOf(id));
-    if (addresses.length > 0) throw new UnavailableError(`volume ${volume} is away; it was last on ${addresses.join()}`);
+    if (addresses.length > 0)
+      throw new UnavailableError(`volume ${volume} is away; it was last on ${addresses.join()}`);
     if (!set && holdingsOf(this, volume).length > 0) throw new UnavailableError(`volume ${volume} has just been found`);
     if (!set && this.isAnyDiskExpected()) throw new UnavailableError(`no server has reported volume ${volume}`);
     throw new FsError('ENXIO', `this cluster has no volume ${volume}`);
@@ -140,7 +147,11 @@ export class Topology {
     const originals = (): [string, Holder][] =>
       this.holders
         .filter(({ node }) => node.address !== report.address && node.report.incarnation !== report.incarnation)
-        .flatMap((holder) => report.disks.flatMap((disk) => (isCopyOf(disk, holder.disk) ? [[disk.path, holder]] : [])));
+        .flatMap((holder) =>
+          report.disks.flatMap((disk): [string, Holder][] =>
+            isCopyOf(disk, holder.disk) ? [[disk.path, holder]] : [],
+          ),
+        );
     await this.refresh(originals().map(([, { node }]) => node));
     const [path, original] = originals().find(([, { node }]) => node.isAlive) ?? [];
     if (original === undefined) return;

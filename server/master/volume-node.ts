@@ -90,9 +90,9 @@ export class VolumeNode {
   }
 
   location(clusterId: string): Location {
-    const { host } = parseAddress(this.address);
+    const { host, port: httpPort } = parseAddress(this.address);
     const { bulkPort, dataCenter, rack } = this.report;
-    return { host: isWildcard(host) ? '' : host, bulkPort, clusterId, dataCenter, rack };
+    return { host: isWildcard(host) ? '' : host, bulkPort, httpPort, clusterId, dataCenter, rack };
   }
 
   /** A report that was overtaken on its way, as by the answer to a volume's creation, shows life and nothing else. */
@@ -133,21 +133,35 @@ export class VolumeNode {
     return callUnary(this.client.vacuumVolumes.bind(this.client), request, VACUUM_TIMEOUT_MS);
   }
 
-  order<O extends Order>(order: O, request: RequestOf<O>, timeoutMs: number, signal?: AbortSignal): Promise<ResponseOf<O>> {
+  order<O extends Order>(
+    order: O,
+    request: RequestOf<O>,
+    timeoutMs: number,
+    signal?: AbortSignal,
+  ): Promise<ResponseOf<O>> {
     if (this.isClosed || signal?.aborted) return Promise.reject(new UnavailableError('the order was withdrawn'));
     const client = (this.replicas ??= createRpcClient(ReplicaControlClient, this.address, this.secret));
     const invoke = client[order].bind(client) as unknown as UnaryMethod<RequestOf<O>, ResponseOf<O>>;
     return this.tracked(invoke, request, timeoutMs, signal);
   }
 
-  holderOrder<O extends HolderOrder>(order: O, request: HolderRequest<O>, timeoutMs: number): Promise<HolderResponse<O>> {
+  holderOrder<O extends HolderOrder>(
+    order: O,
+    request: HolderRequest<O>,
+    timeoutMs: number,
+  ): Promise<HolderResponse<O>> {
     if (this.isClosed) return Promise.reject(new UnavailableError('the order was withdrawn'));
     const client = (this.holder ??= createRpcClient(HolderClient, this.address, this.secret));
     const invoke = client[order].bind(client) as unknown as UnaryMethod<HolderRequest<O>, HolderResponse<O>>;
     return this.tracked(invoke, request, timeoutMs);
   }
 
-  private tracked<Request, Response>(invoke: UnaryMethod<Request, Response>, request: Request, timeoutMs: number, signal?: AbortSignal): Promise<Response> {
+  private tracked<Request, Response>(
+    invoke: UnaryMethod<Request, Response>,
+    request: Request,
+    timeoutMs: number,
+    signal?: AbortSignal,
+  ): Promise<Response> {
     let call: ClientUnaryCall;
     const start: typeof invoke = (...args) => {
       this.orders.add((call = invoke(...args)));

@@ -9,7 +9,14 @@ import { syncDirectory, writeFileDurably } from '../../core/durable-file.js';
 import { FsError, hasCode, messageOf, OperatorError } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import { copiesOf } from '../../core/placement/replication.js';
-import type { CreateVolumeRequest, DiskReport, TransferReport, VacuumOutcome, VacuumVolumesRequest, VolumeHeader } from '../../proto/generated/volume.js';
+import type {
+  CreateVolumeRequest,
+  DiskReport,
+  TransferReport,
+  VacuumOutcome,
+  VacuumVolumesRequest,
+  VolumeHeader,
+} from '../../proto/generated/volume.js';
 import { IDENTITY_NAME, loadIdentity, saveIdentity, type DiskIdentity } from './disk-identity.js';
 import { DiskSpace } from './disk-space.js';
 import { Incoming } from './replica/incoming.js';
@@ -17,7 +24,7 @@ import { Shelf } from './sealed/shelf.js';
 import { PlainVolume } from './store/plain-volume.js';
 import { RecordKind, recordBytesFor, type RecordHeader } from './store/record.js';
 import { DATA_SUFFIX, DRAFT_SUFFIX, INDEX_SUFFIX, VolumeFile } from './store/volume-file.js';
-import { brokenVolume, type BlobName, type BlobVolume, type Volume } from './store/volume.js';
+import { brokenVolume, type BlobVolume, type BlobWrite, type Volume } from './store/volume.js';
 import { VacuumQueue } from './vacuum-queue.js';
 
 const FORMAT = { kind: 'volume', version: 1 };
@@ -69,7 +76,9 @@ export class Disk {
       return disk;
     } catch (error) {
       directory.release();
-      throw error instanceof OperatorError ? error : new OperatorError(`cannot open ${path}: ${messageOf(error)}`, { cause: error });
+      throw error instanceof OperatorError
+        ? error
+        : new OperatorError(`cannot open ${path}: ${messageOf(error)}`, { cause: error });
     }
   }
 
@@ -124,7 +133,7 @@ export class Disk {
     this.log.info({ volume: id }, `created a volume in ${this.path}`);
   }
 
-  write(volume: BlobVolume, name: BlobName, blocks: Blocks): Promise<void> {
+  write(volume: BlobVolume, name: BlobWrite, blocks: Blocks): Promise<void> {
     return this.spend(recordBytesFor(blocks.data.length), () => volume.write(name, blocks));
   }
 
@@ -195,7 +204,12 @@ export class Disk {
   }
 
   private countUsed(): void {
-    this.space.setUsed([...this.volumes.values()].reduce((sum, volume) => sum + volume.diskBytes, this.incoming.diskBytes + this.shelf.diskBytes));
+    this.space.setUsed(
+      [...this.volumes.values()].reduce(
+        (sum, volume) => sum + volume.diskBytes,
+        this.incoming.diskBytes + this.shelf.diskBytes,
+      ),
+    );
   }
 
   private stemOf(id: number): string {

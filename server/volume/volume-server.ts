@@ -13,6 +13,7 @@ import { addGauge, startRoleServer, type RequestHandler, type RunningServer } fr
 import { BlobService } from './blob-service.js';
 import { startBulkServer } from './bulk/bulk-server.js';
 import { Disk, isDiskFailure } from './disk.js';
+import { Expiry } from './expiry.js';
 import { Heartbeat } from './heartbeat.js';
 import { localBlobs } from './local-blobs.js';
 import { Peers } from './replica/peers.js';
@@ -21,7 +22,7 @@ import { HolderControl } from './sealed/holder-control.js';
 import { SealedStore } from './sealed/sealed-store.js';
 import { VolumeControl } from './volume-control.js';
 
-const VACUUM_CHECK_MS = 1000;
+const UPKEEP_MS = 1000;
 const MIN_MAX_BYTES = MiB;
 
 export interface VolumeServerOptions {
@@ -108,9 +109,12 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<Omit<
   stops.push(() => heartbeat.stop());
   await heartbeat.start();
 
+  const expiry = new Expiry(disks, log);
+  stops.push(() => expiry.stop());
   const timer = setInterval(() => {
+    expiry.sweep();
     if (!heartbeat.adminVacuums) for (const disk of disks) disk.startDueVacuums();
-  }, VACUUM_CHECK_MS);
+  }, UPKEEP_MS);
   stops.push(() => clearInterval(timer));
   return { address: server.address, blobs: localBlobs(disks, blobs) };
 }
@@ -146,7 +150,8 @@ function checkCompatible(a: Disk, b: Disk): void {
     throw new OperatorError(`${both} belong to different clusters: leave one out`);
   }
   // Of other volumes, the master knows which copy counts.
-  const isLone = ({ volumes }: Disk, id: number): boolean => volumes.get(id)?.report().replica?.role === ReplicaRole.LONE;
+  const isLone = ({ volumes }: Disk, id: number): boolean =>
+    volumes.get(id)?.report().replica?.role === ReplicaRole.LONE;
   const shared = [...a.volumes.keys()].find((id) => isLone(a, id) && isLone(b, id));
   if (shared !== undefined) throw new OperatorError(`${both} both hold volume ${shared}: move one of the copies away`);
 }

@@ -32,7 +32,8 @@ export class Access {
   }
 
   requireBlob(mode: Mode, id: BlobId): void {
-    if (!coversBlob(this.grant, id, mode === 'write') && !this.allows(mode, '/')) throw this.refusal(`${mode} this blob`);
+    if (!coversBlob(this.grant, id, mode === 'write') && !this.allows(mode, '/'))
+      throw this.refusal(`${mode} this blob`);
   }
 
   protected refusal(what: string): HttpError {

@@ -64,5 +64,5 @@ export function toHttpError(error: unknown): HttpError {
   if (error instanceof UnavailableError || error instanceof OperatorError) {
     return new HttpError(503, error.message, { 'retry-after': '1' });
   }
-  return new HttpError(500, "the server failed; its log has the cause");
+  return new HttpError(500, 'the server failed; its log has the cause');
 }

@@ -134,7 +134,9 @@ describe('backups and fsck', () => {
 
   it("spares the blobs that only a dead mount's journal names", async () => {
     const storedBlobs = async () =>
-      Number(/^sfs_volume_blobs (\d+)/m.exec(await (await fetch(`http://${volume.address('volume')}/metrics`)).text())![1]);
+      Number(
+        /^sfs_volume_blobs (\d+)/m.exec(await (await fetch(`http://${volume.address('volume')}/metrics`)).text())![1],
+      );
     await fsck('--remove-orphans');
     const mounted = await mount(sandbox(), filer);
     await mounted.sh('head -c 20M /dev/urandom > ../source; mkdir journalled; cp ../source journalled/first; sync .');

@@ -59,7 +59,9 @@ describe('kill -9 at each step of encode, decode and shard move', () => {
   /** Gives each volume the form that its work starts from. */
   async function reset() {
     const { master } = cluster;
-    await Promise.all(cases.map((it) => (it.work === 'encode' ? decode(master, it.volume) : encode(master, it.volume, '2+1'))));
+    await Promise.all(
+      cases.map((it) => (it.work === 'encode' ? decode(master, it.volume) : encode(master, it.volume, '2+1'))),
+    );
     const { volumes } = shardLayoutOf(await cluster.status());
     for (const { id, shards } of volumes) {
       const [from, to] = [shards[0]!, shards.find(({ disk }) => disk !== shards[0]!.disk)!];
@@ -69,7 +71,9 @@ describe('kill -9 at each step of encode, decode and shard move', () => {
 
   /** These must be acknowledged in the middle of the work. The later steps hold deletes back, but only briefly. */
   function deleteMeanwhile() {
-    const open = cases.filter(({ work, step }) => work === 'move' || STEPS[work].indexOf(step) <= STEPS[work].indexOf('freeze'));
+    const open = cases.filter(
+      ({ work, step }) => work === 'move' || STEPS[work].indexOf(step) <= STEPS[work].indexOf('freeze'),
+    );
     return contents.delete(open.map(({ volume }) => contents.in(volume)[0]!));
   }
 

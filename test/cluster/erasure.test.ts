@@ -29,15 +29,31 @@ describe('sfs ec and sfs scrub', () => {
     }
     await sandbox().sh('cp -r tree mnt; sync mnt');
 
-    assert.match(await sfs('ec', 'encode', '--all'), /^0 .*encode volume 1 as 10\+4: survives the loss of any 2 servers/);
+    assert.match(
+      await sfs('ec', 'encode', '--all'),
+      /^0 .*encode volume 1 as 10\+4: survives the loss of any 2 servers/,
+    );
     assert.equal(await sandbox().sh("find [a-g] -name '*.vol' -size +4k"), '');
     await Promise.all([servers[1]!.kill(), servers[4]!.kill()]);
     await compare();
     assert.match(await sfs('status'), /^1 .*DEGRADED +volumes? [\d, ]+ ha\w+ 10 of 14 shards/s);
 
-    const admin = await sandbox().serve(['admin', ...at, '--data-dir', 'admin', '--port', '0', '--repair-after', '1s', '--scan-every', '200ms']);
+    const admin = await sandbox().serve([
+      'admin',
+      ...at,
+      '--data-dir',
+      'admin',
+      '--port',
+      '0',
+      '--repair-after',
+      '1s',
+      '--scan-every',
+      '200ms',
+    ]);
     const worker = await sandbox().serve(['worker', '--admin', /127\.0\.0\.1:\d+/.exec(admin.stdout)![0]]);
-    await waitFor('the rebuild', async () => /^0 .*10\+4 shards: survives the loss of any 1 server/s.test(await sfs('status')));
+    await waitFor('the rebuild', async () =>
+      /^0 .*10\+4 shards: survives the loss of any 1 server/s.test(await sfs('status')),
+    );
     await Promise.all([worker.stop(), admin.stop()]);
     await servers[0]!.kill();
     await compare();

@@ -24,7 +24,10 @@ describe('a cluster with two copies on three volume servers', () => {
     master = await startRole(sandbox(), 'master', ['--replication', '001', '--volume-size', '8MiB']);
     const join = ['--master', master.address('master')];
     const startVolume = (name: string) => startRole(sandbox(), 'volume', join, name);
-    [filer, ...volumes] = await Promise.all([startRole(sandbox(), 'filer', join), ...['v0', 'v1', 'v2'].map(startVolume)]);
+    [filer, ...volumes] = await Promise.all([
+      startRole(sandbox(), 'filer', join),
+      ...['v0', 'v1', 'v2'].map(startVolume),
+    ]);
     mounted = await mount(sandbox(), filer);
     await sandbox().sh(`mkdir source; head -c 24M /dev/urandom > source/large
       for n in $(seq 40); do head -c $((n * 700)) /dev/urandom > source/$n; done

@@ -6,7 +6,12 @@ import { useSandbox } from '../support/sandbox.js';
 import { filesIn } from '../support/sealed.js';
 
 const KEYS = { AWS_ACCESS_KEY_ID: 'tierkey', AWS_SECRET_ACCESS_KEY: 'a-secret-for-the-tier' };
-const NO_KEYS = { AWS_ACCESS_KEY_ID: '', AWS_SECRET_ACCESS_KEY: '', AWS_SESSION_TOKEN: '', AWS_ENDPOINT_URL: undefined };
+const NO_KEYS = {
+  AWS_ACCESS_KEY_ID: '',
+  AWS_SECRET_ACCESS_KEY: '',
+  AWS_SESSION_TOKEN: '',
+  AWS_ENDPOINT_URL: undefined,
+};
 
 describe('sfs tier', () => {
   const sandbox = useSandbox('all');
@@ -16,7 +21,10 @@ describe('sfs tier', () => {
 
   before(async function () {
     this.timeout(DEADLINE_MS);
-    Object.assign(sandbox().env, NO_KEYS, { SFS_S3_ACCESS_KEY: 'tierkey', SFS_S3_SECRET_KEY: KEYS.AWS_SECRET_ACCESS_KEY });
+    Object.assign(sandbox().env, NO_KEYS, {
+      SFS_S3_ACCESS_KEY: 'tierkey',
+      SFS_S3_SECRET_KEY: KEYS.AWS_SECRET_ACCESS_KEY,
+    });
     [master, far] = await Promise.all([startRole(sandbox(), 'master'), startServer(sandbox(), [], 'far')]);
     const at = ['--master', master.address('master')];
     const filer = await startRole(sandbox(), 'filer', at);
@@ -36,7 +44,10 @@ describe('sfs tier', () => {
   }
 
   async function tier(line: string, env = {}) {
-    const { status, stdout, stderr } = await sandbox().sfs(['tier', '--master', master.address('master'), ...line.split(' ')], env);
+    const { status, stdout, stderr } = await sandbox().sfs(
+      ['tier', '--master', master.address('master'), ...line.split(' ')],
+      env,
+    );
     return `${status} ${stdout}${stderr}`;
   }
 
@@ -46,7 +57,8 @@ describe('sfs tier', () => {
   }
 
   const local = (dir: string) => filesIn(sandbox().path(dir), /\.vol$/).length;
-  const objects = async () => (await farMount.sh('find cold -type f 2> /dev/null || test -d cold')).split('\n').filter(Boolean);
+  const objects = async () =>
+    (await farMount.sh('find cold -type f 2> /dev/null || test -d cold')).split('\n').filter(Boolean);
 
   it('refuses a place that it cannot use, and changes nothing', async () => {
     const to = `--volume 1 --to s3://cold --endpoint ${endpoint}`;
@@ -58,7 +70,14 @@ describe('sfs tier', () => {
       tier(to.replace('http://', 'http://user:hunter2@'), KEYS),
       tier('--volume 1 --to tape'),
     ]);
-    const expected = [/^1 .*no keys/, /^1 .*403 SignatureDoesNotMatch/, /^1 .*404 NoSuchBucket/, /^2 .*s3:\/\/BUCKET/, /^2 .*no password/, /^1 .*no disk is of the type tape/];
+    const expected = [
+      /^1 .*no keys/,
+      /^1 .*403 SignatureDoesNotMatch/,
+      /^1 .*404 NoSuchBucket/,
+      /^2 .*s3:\/\/BUCKET/,
+      /^2 .*no password/,
+      /^1 .*no disk is of the type tape/,
+    ];
     answers.forEach((answer, index) => assert.match(answer, expected[index]!));
     assert.doesNotMatch(answers.join(), /hunter2/);
     assert.deepEqual([local('fast'), await objects()], [1, []]);
@@ -71,12 +90,17 @@ describe('sfs tier', () => {
   });
 
   it("reads a volume back identical from a second sfs's S3 gateway", async () => {
-    assert.match(await tier(`--volume 1 --to s3://cold/sfs --endpoint ${endpoint}`, KEYS), /^0 .*uploaded and verified/);
+    assert.match(
+      await tier(`--volume 1 --to s3://cold/sfs --endpoint ${endpoint}`, KEYS),
+      /^0 .*uploaded and verified/,
+    );
     assert.deepEqual([local('fast'), local('slow'), (await objects()).length], [0, 0, 2]);
     await Promise.all([master.crashAndRestart(), volume.crashAndRestart()]);
     await compare();
     const { stdout } = await sandbox().sfs(['status', '--json', '--master', master.address('master')]);
-    const stored = filesIn(sandbox().dir, /^master-data.*catalog$|\.sealed\/./).map((file) => readFileSync(file, 'latin1'));
+    const stored = filesIn(sandbox().dir, /^master-data.*catalog$|\.sealed\/./).map((file) =>
+      readFileSync(file, 'latin1'),
+    );
     assert.ok(![stdout, sandbox().logs(), ...stored].join().includes(KEYS.AWS_SECRET_ACCESS_KEY));
   });
 

@@ -13,7 +13,13 @@ const TEXT = Array.from({ length: 200_000 }, (_, index) => `line ${index}\n`).jo
 
 async function assign({ master }: HttpCluster, query = '') {
   const { json, headers } = await master.get(`/dir/assign?${query}`);
-  return { ...parseFileId(json.fid)!, fid: json.fid, path: `/${json.fid}`, url: json.url, token: { authorization: headers.authorization } };
+  return {
+    ...parseFileId(json.fid)!,
+    fid: json.fid,
+    path: `/${json.fid}`,
+    url: json.url,
+    token: { authorization: headers.authorization },
+  };
 }
 
 describe('the blob API', () => {
@@ -21,8 +27,15 @@ describe('the blob API', () => {
 
   it('spells file ids as SeaweedFS does', () => {
     assert.deepEqual(parseFileId('3,01637037d6_2'), { volume: 3, key: 3, cookie: 0x637037d6, delta: 2 });
-    const id = fc.record({ volume: fc.nat(1e8), key: fc.integer({ min: 0, max: 2 ** 52 }), cookie: fc.integer({ min: 0, max: 2 ** 32 - 1 }) });
-    fc.assert(fc.property(id, (id) => assert.deepEqual(parseFileId(formatFileId(id)), { ...id, delta: 0 })), { seed: 1 });
+    const id = fc.record({
+      volume: fc.nat(1e8),
+      key: fc.integer({ min: 0, max: 2 ** 52 }),
+      cookie: fc.integer({ min: 0, max: 2 ** 32 - 1 }),
+    });
+    fc.assert(
+      fc.property(id, (id) => assert.deepEqual(parseFileId(formatFileId(id)), { ...id, delta: 0 })),
+      { seed: 1 },
+    );
   });
 
   it('round-trips blobs up to the limit, whole and by range', async () => {
@@ -36,7 +49,9 @@ describe('the blob API', () => {
       assert.deepEqual([json.size, headers.etag], [size, `"${json.eTag}"`]);
       await volume.expect(304, 'GET', path, { headers: { 'if-none-match': headers.etag } });
       if (size === 0) continue;
-      const part = await volume.expect(206, 'GET', path, { headers: { range: `bytes=${size >> 1}-${size - 1 - (size >> 3)}` } });
+      const part = await volume.expect(206, 'GET', path, {
+        headers: { range: `bytes=${size >> 1}-${size - 1 - (size >> 3)}` },
+      });
       assert.ok(part.bytes.equals(data.subarray(size >> 1, size - (size >> 3))));
     }
     const { outgoing, answer } = volume.begin('PUT', path, { 'content-length': 100 * MiB, expect: '100-continue' });
@@ -66,7 +81,10 @@ describe('the blob API', () => {
   it('stores compressible types in gzip, and inflates them for clients that take none', async () => {
     const { volume } = cluster;
     const { path } = await assign(cluster);
-    for (const [body, headers] of [[TEXT, { 'content-type': 'text/plain' }], [gzipSync(TEXT), { 'content-encoding': 'gzip' }]] as const) {
+    for (const [body, headers] of [
+      [TEXT, { 'content-type': 'text/plain' }],
+      [gzipSync(TEXT), { 'content-encoding': 'gzip' }],
+    ] as const) {
       assert.equal((await volume.put(path, body, headers)).json.size, TEXT.length);
       const packed = await volume.get(path, { 'accept-encoding': 'br, gzip;q=0.5' });
       assert.equal(packed.headers['content-encoding'], 'gzip');
@@ -76,7 +94,10 @@ describe('the blob API', () => {
       assert.ok((await volume.expect(206, 'GET', path, { headers: range })).text === TEXT.slice(1_000_000, 1_100_000));
     }
     await volume.expect(400, 'PUT', path, { body: 'plain', headers: { 'content-encoding': 'gzip' } });
-    await volume.expect(413, 'PUT', path, { body: gzipSync(Buffer.alloc(64 * MiB), { level: 1 }), headers: { 'content-encoding': 'gzip' } });
+    await volume.expect(413, 'PUT', path, {
+      body: gzipSync(Buffer.alloc(64 * MiB), { level: 1 }),
+      headers: { 'content-encoding': 'gzip' },
+    });
   });
 
   it('cuts a download short rather than mix it with an overwrite', async () => {
@@ -92,12 +113,25 @@ describe('the blob API', () => {
     const { fid, path, token } = await assign(cluster, 'count=3');
     await volume.put(`${path}_1`, 'abc', token);
     await volume.put(`${path}_2`, 'd'.repeat(999), { ...token, 'content-type': 'text/plain' });
-    const chunks = [{ fid: `${fid}_2`, offset: 3, size: 999 }, { fid: `${fid}_1`, size: 3 }];
+    const chunks = [
+      { fid: `${fid}_2`, offset: 3, size: 999 },
+      { fid: `${fid}_1`, size: 3 },
+    ];
     const manifest = JSON.stringify({ name: 'é.txt', size: 1002, chunks }, undefined, 1);
     await volume.expect(403, 'PUT', `${path}?cm=true`, { body: manifest, headers: token });
-    const bad = ['{', '[]', JSON.stringify({ size: 1, chunks }), JSON.stringify({ chunks: [chunks[0]] }), '{"chunks":[{"fid":"x"}]}'];
+    const bad = [
+      '{',
+      '[]',
+      JSON.stringify({ size: 1, chunks }),
+      JSON.stringify({ chunks: [chunks[0]] }),
+      '{"chunks":[{"fid":"x"}]}',
+    ];
     for (const body of bad) await volume.expect(400, 'PUT', `${path}?cm=true`, { body });
-    for (const saved of [Buffer.from(`\ufeff${manifest}`, 'utf16le'), `\ufeff${manifest.replaceAll('\n', '\r\n')}`, manifest]) {
+    for (const saved of [
+      Buffer.from(`\ufeff${manifest}`, 'utf16le'),
+      `\ufeff${manifest.replaceAll('\n', '\r\n')}`,
+      manifest,
+    ]) {
       await volume.put(`${path}?cm=true`, saved);
       assert.equal(await volume.text(path), `abc${'d'.repeat(999)}`);
     }
@@ -111,7 +145,11 @@ describe('the blob API', () => {
 
   it('hides a blob at the end of its ttl and frees it, sparing one that was written again', async () => {
     const { volume } = cluster;
-    const [brief, renewed, lasting] = [await assign(cluster, 'ttl=2s'), await assign(cluster, 'ttl=2s'), await assign(cluster)];
+    const [brief, renewed, lasting] = [
+      await assign(cluster, 'ttl=2s'),
+      await assign(cluster, 'ttl=2s'),
+      await assign(cluster),
+    ];
     await volume.expect(400, 'PUT', `${brief.path}?ttl=1h`, { body: 'x' });
     for (const path of [renewed.path, brief.path, `${lasting.path}?ttl=1s`]) await volume.put(path, 'x');
     const store = cluster.connect();
@@ -127,8 +165,12 @@ describe('the blob API', () => {
     const { master, volume } = cluster;
     const [doomed, kept] = [await assign(cluster, 'collection=doomed'), await assign(cluster)];
     for (const { path } of [doomed, kept]) await volume.put(path, 'x');
-    for (const query of ['', 'collection=', 'collection=unknown']) await master.expect(400, 'GET', `/col/delete?${query}`);
-    await master.expect(204, 'POST', '/col/delete', { body: 'collection=doomed', headers: { 'content-type': 'application/x-www-form-urlencoded' } });
+    for (const query of ['', 'collection=', 'collection=unknown'])
+      await master.expect(400, 'GET', `/col/delete?${query}`);
+    await master.expect(204, 'POST', '/col/delete', {
+      body: 'collection=doomed',
+      headers: { 'content-type': 'application/x-www-form-urlencoded' },
+    });
     await master.expect(404, 'GET', `/dir/lookup?volumeId=${doomed.volume}`);
     await volume.expect(404, 'GET', doomed.path);
     assert.equal(await volume.text(kept.path), 'x');
@@ -139,11 +181,20 @@ describe('the blob API', () => {
     const { master, volume, filer } = cluster;
     const [blob, other] = [await assign(cluster), await assign(cluster)];
     await volume.put(blob.path, 'old', blob.token);
-    const reader = { authorization: (await master.get(`/dir/lookup?fileId=${blob.fid}`, { authorization: bearer('/', false) })).headers.authorization };
+    const reader = {
+      authorization: (await master.get(`/dir/lookup?fileId=${blob.fid}`, { authorization: bearer('/', false) })).headers
+        .authorization,
+    };
     await volume.get(blob.path, reader);
     for (const method of ['PUT', 'DELETE']) {
-      for (const authorization of [undefined, bearer('/', true, -2)]) await volume.expect(401, method, blob.path, { headers: { authorization } });
-      for (const headers of [other.token, reader, { authorization: bearer('/docs') }, { authorization: bearer('/', false) }]) {
+      for (const authorization of [undefined, bearer('/', true, -2)])
+        await volume.expect(401, method, blob.path, { headers: { authorization } });
+      for (const headers of [
+        other.token,
+        reader,
+        { authorization: bearer('/docs') },
+        { authorization: bearer('/', false) },
+      ]) {
         await volume.expect(403, method, blob.path, { headers });
       }
     }
@@ -152,11 +203,14 @@ describe('the blob API', () => {
     await filer.expect(403, 'GET', '/', { headers: blob.token });
     for (const route of ['/dir/assign', '/vol/grow', '/vol/vacuum', '/col/delete', '/submit', '/dir/status']) {
       await master.expect(401, 'POST', route, { headers: { authorization: undefined } });
-      await master.expect(403, 'POST', route, { headers: route === '/dir/status' ? blob.token : { authorization: bearer('/', false) } });
+      await master.expect(403, 'POST', route, {
+        headers: route === '/dir/status' ? blob.token : { authorization: bearer('/', false) },
+      });
     }
 
     const wrongCookie = `/${formatFileId({ ...blob, cookie: (blob.cookie ^ 1) >>> 0 })}`;
-    for (const path of [wrongCookie, `${blob.path}_1`, '/1,zz', '/../etc/passwd', '/']) await volume.expect(400, 'PUT', path, { body: 'new' });
+    for (const path of [wrongCookie, `${blob.path}_1`, '/1,zz', '/../etc/passwd', '/'])
+      await volume.expect(400, 'PUT', path, { body: 'new' });
     for (const method of ['GET', 'DELETE']) await volume.expect(404, method, wrongCookie);
     await volume.expect(404, 'GET', '/999,01637037d6');
     await volume.expect(421, 'PUT', '/999,01637037d6');
@@ -166,7 +220,15 @@ describe('the blob API', () => {
     const { outgoing } = volume.begin('PUT', blob.path, { 'content-length': 9, expect: '100-continue' });
     await once(outgoing, 'continue');
     outgoing.write('cut', () => outgoing.destroy());
-    for (const query of ['count=x', 'count=65537', 'ttl=1x', 'replication=9', 'replication=100', 'collection=a/b', 'dataCenter=none']) {
+    for (const query of [
+      'count=x',
+      'count=65537',
+      'ttl=1x',
+      'replication=9',
+      'replication=100',
+      'collection=a/b',
+      'dataCenter=none',
+    ]) {
       await master.expect(400, 'GET', `/dir/assign?${query}`);
     }
     await master.expect(400, 'GET', '/vol/vacuum?garbageThreshold=2');
@@ -180,7 +242,11 @@ describe('the blob API', () => {
       const start = Buffer.alloc(6);
       await store.read(id, 0, start).catch(() => {});
       if (String(start) !== 'a file') continue;
-      for (const [method, status] of [['GET', 404], ['DELETE', 404], ['PUT', 400]] as const) {
+      for (const [method, status] of [
+        ['GET', 404],
+        ['DELETE', 404],
+        ['PUT', 400],
+      ] as const) {
         await cluster.volume.expect(status, method, `/${formatFileId(id)}`);
       }
       return assert.equal(await cluster.filer.text('/file'), 'a file of some length');

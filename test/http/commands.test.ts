@@ -28,7 +28,10 @@ describe('HTTP on a real server', () => {
   let server: Service;
   let mounted: Mount;
   let filer: Endpoint;
-  const sfs = (...args: string[]) => sandbox().spawn([SFS, ...args]).succeeded();
+  const sfs = (...args: string[]) =>
+    sandbox()
+      .spawn([SFS, ...args])
+      .succeeded();
   const connectS3 = () => sdk(/s3 (http\S+?),/.exec(server.process.stdout)![1]!);
 
   before(async () => {
@@ -42,7 +45,9 @@ describe('HTTP on a real server', () => {
   it('runs the examples of docs/http.md with curl', async () => {
     const page = readFileSync(join(ROOT, 'docs/http.md'), 'utf8');
     const examples = [...page.matchAll(/^```sh\n(.*?)^```/gms)].map(([, script]) => script).join('');
-    const script = examples.replace('localhost:9333', server.address('master')).replace('localhost:8888', filer.address);
+    const script = examples
+      .replace('localhost:9333', server.address('master'))
+      .replace('localhost:8888', filer.address);
     const prelude = `sfs() { "${SFS}" "$@"; }; curl() { command curl --noproxy '*' -sS --fail-with-body "$@"; }`;
     const printed = (await sandbox().sh(`${prelude}\n${script}`)).trimEnd().split(/\r?\n/);
     const promised = examples.match(/(?<=^#> ).*/gm)!;
@@ -59,10 +64,17 @@ describe('HTTP on a real server', () => {
     await mounted.sh('mkdir shared; echo old > shared/put; cat shared/put; test ! -e shared/tus');
     assert.equal(await filer.text('/shared/put'), 'old\n');
     await filer.put('/shared/put', 'by put', { 'content-type': 'text/x-put', 'seaweed-color': 'red' });
-    assert.equal(await mounted.sh('cat shared/put; getfattr --only-values -n user.Seaweed-Color shared/put'), 'by putred');
+    assert.equal(
+      await mounted.sh('cat shared/put; getfattr --only-values -n user.Seaweed-Color shared/put'),
+      'by putred',
+    );
     assert.deepEqual(await object('put'), ['by put', 'text/x-put']);
     const metadata = { filename: 'tus', filetype: 'text/x-tus' };
-    await tusUpload(Buffer.from('by tus, in parallel'), { endpoint: `http://${filer.address}/.tus/shared`, metadata, parallelUploads: 3 });
+    await tusUpload(Buffer.from('by tus, in parallel'), {
+      endpoint: `http://${filer.address}/.tus/shared`,
+      metadata,
+      parallelUploads: 3,
+    });
     assert.equal(await mounted.sh('cat shared/tus'), 'by tus, in parallel');
     assert.deepEqual(await object('tus'), ['by tus, in parallel', 'text/x-tus']);
     const { ETag } = await s3.putObject({ Bucket: 'shared', Key: 's3', Body: 'by s3' });
@@ -92,9 +104,25 @@ describe('HTTP on a real server', () => {
     assert.equal(await sandbox().sh('grep -rl confidential data || true'), '');
     assert.equal((await s3.headObject({ Bucket, Key: 'put', VersionId })).ContentLength, 12);
 
-    await s3.putObject({ Bucket, Key: 'own', Body: 'x', SSECustomerAlgorithm: 'AES256', SSECustomerKey: 'k'.repeat(32) });
+    await s3.putObject({
+      Bucket,
+      Key: 'own',
+      Body: 'x',
+      SSECustomerAlgorithm: 'AES256',
+      SSECustomerKey: 'k'.repeat(32),
+    });
     await s3.putObject({ Bucket, Key: 'held', Body: 'x', ObjectLockLegalHoldStatus: 'ON' });
-    for (const request of ['GET own', 'HEAD own', 'PUT own?op=append', 'POST x?cp.from=/guarded/own', 'PUT held', 'PUT held?op=append', 'DELETE held', 'POST x?mv.from=/guarded/held', 'DELETE ?recursive=true']) {
+    for (const request of [
+      'GET own',
+      'HEAD own',
+      'PUT own?op=append',
+      'POST x?cp.from=/guarded/own',
+      'PUT held',
+      'PUT held?op=append',
+      'DELETE held',
+      'POST x?mv.from=/guarded/held',
+      'DELETE ?recursive=true',
+    ]) {
       const [method, path] = request.split(' ');
       await filer.expect(403, method!, `/guarded/${path}`);
     }
@@ -137,14 +165,21 @@ describe('HTTP on a real server', () => {
     await restarted;
     const resumedAt = offsets.find((offset) => offset > 0)!;
     assert.ok(resumedAt < 4 * MiB, `the cut request was kept in part: ${offsets}`);
-    assert.equal(offsets.filter((offset) => offset === resumedAt + 4 * MiB).length, 2, `it went on after the restart: ${offsets}`);
+    assert.equal(
+      offsets.filter((offset) => offset === resumedAt + 4 * MiB).length,
+      2,
+      `it went on after the restart: ${offsets}`,
+    );
     assert.ok((await filer.get('/resumed')).bytes.equals(data));
   });
 
   it('has fsck leave blobs and unfinished uploads alone', async () => {
-    const { fid } = (await new Endpoint(server.address('master')).expect(201, 'POST', '/submit', { body: 'blob' })).json;
+    const { fid } = (await new Endpoint(server.address('master')).expect(201, 'POST', '/submit', { body: 'blob' }))
+      .json;
     const headers = { 'tus-resumable': '1.0.0', 'content-type': 'application/offset+octet-stream' };
-    const { location } = (await filer.expect(201, 'POST', '/.tus/half', { headers: { ...headers, 'upload-length': 4 }, body: 'ab' })).headers;
+    const { location } = (
+      await filer.expect(201, 'POST', '/.tus/half', { headers: { ...headers, 'upload-length': 4 }, body: 'ab' })
+    ).headers;
     await mounted.unmount();
     // Stopping closes the reservation that the upload's blob is from.
     await server.stop();
@@ -169,11 +204,18 @@ describe('HTTP on a real server', () => {
   it('measures blobs and a directory with sfs bench, and leaves nothing', async () => {
     const master = new Endpoint(server.address('master'));
     const results = JSON.parse(await sfs('bench', '--master', master.address, '-n', '200', '--json'));
-    assert.deepEqual(results.map(({ name }: { name: string }) => name), ['write', 'read']);
-    for (const { count, latencyMs } of results) assert.ok(count === 200 && latencyMs.p50 > 0 && latencyMs.p50 <= latencyMs.max);
+    assert.deepEqual(
+      results.map(({ name }: { name: string }) => name),
+      ['write', 'read'],
+    );
+    for (const { count, latencyMs } of results)
+      assert.ok(count === 200 && latencyMs.p50 > 0 && latencyMs.p50 <= latencyMs.max);
     await waitFor('the collection to go', async () => !(await master.text('/dir/status')).includes('bench-'));
     await mounted.sh('mkdir bench');
-    assert.match(await sfs('bench', `${mounted.dir}/bench`, '-n', '20', '--large-size', '2M'), /p99 ms.*\nlarge write +2 .*\ndelete +20 /s);
+    assert.match(
+      await sfs('bench', `${mounted.dir}/bench`, '-n', '20', '--large-size', '2M'),
+      /p99 ms.*\nlarge write +2 .*\ndelete +20 /s,
+    );
     await mounted.sh('rmdir bench');
   });
 });

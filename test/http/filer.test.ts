@@ -18,10 +18,17 @@ describe('the filer API', () => {
   const cluster = useHttp();
   let client: FileClient;
   const names = async (path: string): Promise<string[]> =>
-    (await cluster.filer.get(path)).json.Entries.map(({ FullPath }: { FullPath: string }) => FullPath.split('/').at(-1));
+    (await cluster.filer.get(path)).json.Entries.map(({ FullPath }: { FullPath: string }) =>
+      FullPath.split('/').at(-1),
+    );
 
   before(async () => {
-    client = await FileClient.open({ filers: [cluster.filer.address], secret: SECRET, purpose: 'test', log: cluster.log });
+    client = await FileClient.open({
+      filers: [cluster.filer.address],
+      secret: SECRET,
+      purpose: 'test',
+      log: cluster.log,
+    });
     cluster.defer(() => client.close());
   });
 
@@ -64,8 +71,15 @@ describe('the filer API', () => {
   it('answers ranges and conditions', async () => {
     const { filer } = cluster;
     const { etag } = (await filer.put('/digits', '0123456789')).headers;
-    const get = (status: number, headers: object) => filer.expect(status, 'GET', '/digits', { headers: { ...headers } });
-    for (const [range, text] of Object.entries({ '2-4': '234', '7-': '789', '-2': '89', '-99': '0123456789', '8-99': '89' })) {
+    const get = (status: number, headers: object) =>
+      filer.expect(status, 'GET', '/digits', { headers: { ...headers } });
+    for (const [range, text] of Object.entries({
+      '2-4': '234',
+      '7-': '789',
+      '-2': '89',
+      '-99': '0123456789',
+      '8-99': '89',
+    })) {
       assert.equal((await get(206, { range: `bytes=${range}` })).text, text);
     }
     const several = await get(206, { range: 'bytes=0-1,8-' });
@@ -83,12 +97,16 @@ describe('the filer API', () => {
 
   it('gives exactly the bytes that any list of ranges names', () => {
     const position = fc.option(fc.nat(30), { nil: undefined });
-    const spec = fc.tuple(position, position).filter(([first, last]) => (first ?? last) !== undefined && !(first! > last!));
+    const spec = fc
+      .tuple(position, position)
+      .filter(([first, last]) => (first ?? last) !== undefined && !(first! > last!));
     const property = fc.property(fc.nat(20), fc.array(spec, { minLength: 1, maxLength: 4 }), (size, specs) => {
       const ranges = rangesIn(`bytes=${specs.map(([first, last]) => `${first ?? ''}-${last ?? ''}`).join(', ')}`, size);
       assert.notEqual(ranges, 'malformed');
       for (let at = 0; at < size; at++) {
-        const isNamed = specs.some(([first, last]) => (first === undefined ? at >= size - last! : at >= first && !(at > last!)));
+        const isNamed = specs.some(([first, last]) =>
+          first === undefined ? at >= size - last! : at >= first && !(at > last!),
+        );
         const given = typeof ranges === 'string' ? [] : ranges.filter(({ offset, end }) => at >= offset && at < end);
         assert.equal(given.length, Number(isNamed));
       }
@@ -99,9 +117,14 @@ describe('the filer API', () => {
   it('lets one of several racing conditional writes win, and loses no racing append', async () => {
     const { filer } = cluster;
     const race = async (headers: object) =>
-      (await times(8, (index) => filer.send('PUT', '/raced', { body: `${index}`, headers: { ...headers } }))).map(({ status }) => status).sort();
+      (await times(8, (index) => filer.send('PUT', '/raced', { body: `${index}`, headers: { ...headers } })))
+        .map(({ status }) => status)
+        .sort();
     assert.deepEqual(await race({ 'if-none-match': '*' }), [201, ...Array(7).fill(412)]);
-    assert.deepEqual(await race({ 'if-match': (await filer.get('/raced')).headers.etag }), [201, ...Array(7).fill(412)]);
+    assert.deepEqual(await race({ 'if-match': (await filer.get('/raced')).headers.etag }), [
+      201,
+      ...Array(7).fill(412),
+    ]);
     await filer.expect(412, 'DELETE', '/raced', { headers: { 'if-match': '"old"' } });
     await times(20, (index) => filer.put('/log?op=append', `line ${index}\n`));
     assert.equal(new Set((await filer.text('/log')).match(/^line \d+\n/gm)).size, 20);
@@ -120,7 +143,7 @@ describe('the filer API', () => {
         ),
       );
       const listed = [];
-      for (let after: Buffer | undefined = Buffer.alloc(0); after; ) {
+      for (let after: Buffer | undefined = Buffer.alloc(0); after;) {
         const page = await client.list(dir, ListNames.create({ after, limit }));
         listed.push(...page.inodes.map(({ name }) => name.toString('latin1')));
         after = page.next;
@@ -139,7 +162,7 @@ describe('the filer API', () => {
     assert.deepEqual(await names('/big?namePattern=1?99'), ['1099']);
     assert.deepEqual(await names('/big?namePatternExclude=????'), ['z']);
     const inos = new Set();
-    for (let page = { LastFileName: '', ShouldDisplayLoadMore: true }; page.ShouldDisplayLoadMore; ) {
+    for (let page = { LastFileName: '', ShouldDisplayLoadMore: true }; page.ShouldDisplayLoadMore;) {
       const { json } = await filer.get(`/big/z?limit=1&lastFileName=${encodeURIComponent(page.LastFileName)}`);
       assert.equal(json.Entries[0].Mode, 2 ** 31 + 0o755);
       inos.add(json.Entries[0].Inode);
@@ -166,7 +189,10 @@ describe('the filer API', () => {
     assert.deepEqual([await names('/to'), await names('/to/from')], [['from', 'new'], ['a']]);
     assert.deepEqual([await filer.text('/to/from/a'), await filer.text('/to/new/b')], ['bytes!', 'bytes']);
 
-    const tags = async () => Object.entries((await filer.get('/to/new/b')).headers).filter(([name]) => /^seaweed/.test(name)).join(' ');
+    const tags = async () =>
+      Object.entries((await filer.get('/to/new/b')).headers)
+        .filter(([name]) => /^seaweed/.test(name))
+        .join(' ');
     await filer.expect(202, 'PUT', '/to/new/b?tagging', { headers: { 'seaweed-b': '2', 'seaweed-c': '3' } });
     await filer.expect(202, 'DELETE', '/to/new/b?tagging=b');
     assert.equal(await tags(), 'seaweed-a,1 seaweed-c,3');
@@ -201,10 +227,17 @@ describe('the filer API', () => {
       filer.expect(status, method, path, { body: method === 'PUT' ? 'new' : undefined, headers });
 
     const forGrpc = `Bearer ${mintToken(SECRET, { kind: 'cluster' })}`;
-    for (const authorization of [undefined, 'Bearer x', bearer('/', true, -2), bearer('/', true, 60, 'other'), forGrpc]) {
+    for (const authorization of [
+      undefined,
+      'Bearer x',
+      bearer('/', true, -2),
+      bearer('/', true, 60, 'other'),
+      forGrpc,
+    ]) {
       for (const method of ['GET', 'PUT', 'DELETE']) await refused(401, method, '/scope/in/file', { authorization });
     }
-    for (const method of ['PUT', 'DELETE']) await refused(403, method, '/scope/in/file', { authorization: bearer('/', false) });
+    for (const method of ['PUT', 'DELETE'])
+      await refused(403, method, '/scope/in/file', { authorization: bearer('/', false) });
     const scoped = { authorization: bearer('/scope/in') };
     await filer.get('/scope//in/file', scoped);
     for (const path of ['/scope', '/scope/inner', '/scope/in/link']) await refused(403, 'GET', path, scoped);
@@ -236,7 +269,10 @@ describe('the filer API', () => {
   it('stops honouring a token that it has seen once that expires', async () => {
     const headers = { authorization: bearer('/', false, 1) };
     await cluster.filer.get('/', headers);
-    await waitFor('the token to expire', async () => (await cluster.filer.send('GET', '/', { headers })).status === 401);
+    await waitFor(
+      'the token to expire',
+      async () => (await cluster.filer.send('GET', '/', { headers })).status === 401,
+    );
   });
 
   it('sends what a browser would run into a sandbox', async () => {
@@ -268,8 +304,13 @@ describe('HTTP with --open-http and small limits', () => {
   it('counts uploads without a length against the limit, and asks for no body that it refuses', async () => {
     const { filer, master, volume } = cluster;
     const { fid } = (await master.get('/dir/assign')).json;
-    for (const [endpoint, path] of [[filer, '/limited'], [volume, `/${fid}`]] as const) {
-      const slow = [1, 2].map(() => endpoint.begin('PUT', path, { expect: '100-continue', 'transfer-encoding': 'chunked' }));
+    for (const [endpoint, path] of [
+      [filer, '/limited'],
+      [volume, `/${fid}`],
+    ] as const) {
+      const slow = [1, 2].map(() =>
+        endpoint.begin('PUT', path, { expect: '100-continue', 'transfer-encoding': 'chunked' }),
+      );
       await Promise.all(slow.map(({ outgoing }) => once(outgoing, 'continue')));
       const third = endpoint.begin('PUT', path, { expect: '100-continue', 'content-length': 1 });
       third.outgoing.on('continue', () => assert.fail('the body was asked for'));

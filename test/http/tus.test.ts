@@ -11,8 +11,17 @@ const TUS = { 'tus-resumable': '1.0.0' };
 const BYTES = { ...TUS, 'content-type': 'application/offset+octet-stream' };
 
 function tusOf(cluster: HttpCluster) {
-  const send = (status: number, method: string, path: string, headers: OutgoingHttpHeaders = {}, body?: string | Buffer) =>
-    cluster.filer.expect(status, method, path, { headers: { ...(body === undefined ? TUS : BYTES), ...headers }, body });
+  const send = (
+    status: number,
+    method: string,
+    path: string,
+    headers: OutgoingHttpHeaders = {},
+    body?: string | Buffer,
+  ) =>
+    cluster.filer.expect(status, method, path, {
+      headers: { ...(body === undefined ? TUS : BYTES), ...headers },
+      body,
+    });
   return {
     send,
     create: async (path: string, headers: OutgoingHttpHeaders, body?: string) =>
@@ -47,7 +56,10 @@ describe('tus', () => {
     const file = await cluster.filer.get('/whole/a.bin');
     assert.deepEqual([file.text, file.headers['content-type']], ['abcdefghi', 'text/x-a']);
     const { headers } = await send(200, 'HEAD', upload);
-    assert.deepEqual([headers['upload-offset'], headers['upload-length'], headers['upload-metadata']], ['9', '9', metadata]);
+    assert.deepEqual(
+      [headers['upload-offset'], headers['upload-length'], headers['upload-metadata']],
+      ['9', '9', metadata],
+    );
 
     await cluster.filer.put('/whole/a.bin', 'newer');
     await patch(204, upload, 9, '');
@@ -69,7 +81,8 @@ describe('tus', () => {
   });
 
   it('joins finished partial uploads', async () => {
-    const partial = (length: number, body: string) => create('/joined', { 'upload-concat': 'partial', 'upload-length': length }, body);
+    const partial = (length: number, body: string) =>
+      create('/joined', { 'upload-concat': 'partial', 'upload-length': length }, body);
     const [a, b] = [await partial(2, 'ab'), await partial(2, 'c')];
     const final = { 'upload-concat': `final;${a} http://${cluster.filer.address}${b} ${a}` };
     await send(400, 'POST', '/.tus/joined', final);
@@ -85,7 +98,10 @@ describe('tus', () => {
 
   it('keeps what came before a dropped connection, unless it had a checksum', async () => {
     const upload = await create('/dropped', { 'upload-length': 8 });
-    for (const [sent, more] of [['XXXX', checksumOf('XXXXXXXX')], ['abc', {}]] as const) {
+    for (const [sent, more] of [
+      ['XXXX', checksumOf('XXXXXXXX')],
+      ['abc', {}],
+    ] as const) {
       const headers = { ...BYTES, ...more, 'upload-offset': 0, 'content-length': 8, expect: '100-continue' };
       const { outgoing } = cluster.filer.begin('PATCH', upload, headers);
       await once(outgoing, 'continue');

@@ -126,4 +126,14 @@ describe('the S3 commands', () => {
       rm tree/large; rclone sync tree sfs:synced; test ! -e mnt/synced/large`);
     await mounted.unmount();
   });
+
+  it('lets restic back a tree up, check every byte and restore it', async () => {
+    const { accessKeyId, secretAccessKey } = firstKeys();
+    await sandbox().sh(`
+      export AWS_ACCESS_KEY_ID=${accessKeyId} AWS_SECRET_ACCESS_KEY='${secretAccessKey}' AWS_EC2_METADATA_DISABLED=true
+      export RESTIC_REPOSITORY=s3:${url}/backups RESTIC_PASSWORD=unlock RESTIC_CACHE_DIR=$PWD/restic-cache
+      cp -a /usr/include/linux source; head -c 20M /dev/urandom > source/large
+      restic init; restic backup source; restic check --read-data
+      restic restore latest --target restored; diff -r source restored/source`);
+  });
 });

@@ -44,7 +44,13 @@ export class Endpoint {
           const bytes = Buffer.concat(chunks);
           const text = bytes.length < MiB ? bytes.toString() : '';
           const isJson = response.headers['content-type'] === 'application/json' && /^{.*}\n$/s.test(text);
-          resolve({ status: response.statusCode!, headers: response.headers, bytes, text, json: isJson && JSON.parse(text) });
+          resolve({
+            status: response.statusCode!,
+            headers: response.headers,
+            bytes,
+            text,
+            json: isJson && JSON.parse(text),
+          });
         }, reject);
       });
     });
@@ -81,7 +87,10 @@ export async function form(...files: [name: string, bytes: string | Buffer, type
   const data = new FormData();
   for (const [name, bytes, type] of files) data.append('upload', new Blob([Buffer.from(bytes)], { type }), name);
   const encoded = new Response(data);
-  return { headers: { 'content-type': encoded.headers.get('content-type')! }, body: Buffer.from(await encoded.arrayBuffer()) };
+  return {
+    headers: { 'content-type': encoded.headers.get('content-type')! },
+    body: Buffer.from(await encoded.arrayBuffer()),
+  };
 }
 
 export class HttpCluster extends Storage {
@@ -97,18 +106,31 @@ export class HttpCluster extends Storage {
   }
 
   async open(masterOptions: Partial<MasterOptions> = {}) {
-    const master = await withMasterApi(this.flags, startMaster, { ...this.common, dataDir: this.path('master'), ...masterOptions });
+    const master = await withMasterApi(this.flags, startMaster, {
+      ...this.common,
+      dataDir: this.path('master'),
+      ...masterOptions,
+    });
     this.defer(master.stop);
     this.access.masters = [master.address];
     this.master = new Endpoint(master.address);
     this.volume = (await this.addVolume('volume')).endpoint;
-    const filer = await withFilerApi(this.flags, startFiler, { ...this.common, ...this.access, dataDir: this.path('filer') });
+    const filer = await withFilerApi(this.flags, startFiler, {
+      ...this.common,
+      ...this.access,
+      dataDir: this.path('filer'),
+    });
     this.defer(filer.stop);
     this.filer = new Endpoint(filer.address);
   }
 
   async addVolume(name: string, options: Partial<VolumeServerOptions> = {}) {
-    const server = await withVolumeApi(this.flags, startVolumeServer, { ...this.common, ...this.access, dataDirs: [this.path(name)], ...options });
+    const server = await withVolumeApi(this.flags, startVolumeServer, {
+      ...this.common,
+      ...this.access,
+      dataDirs: [this.path(name)],
+      ...options,
+    });
     this.defer(server.stop);
     return { endpoint: new Endpoint(server.address), stop: server.stop };
   }

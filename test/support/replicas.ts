@@ -82,7 +82,14 @@ export class Replicas extends Storage {
       const copies = servers.flatMap(({ alive, disks }) => (alive ? disks.flatMap((disk) => disk.volumes) : []));
       return degraded.length === 0 && copies.every(({ replica }) => replica && ACTIVE.includes(replica.role)) && copies;
     });
-    for (const copy of copies) assert.ok(isLevel(copy, copies.find(({ id }) => id === copy.id)!), `volume ${copy.id}`);
+    for (const copy of copies)
+      assert.ok(
+        isLevel(
+          copy,
+          copies.find(({ id }) => id === copy.id)!,
+        ),
+        `volume ${copy.id}`,
+      );
   }
 }
 

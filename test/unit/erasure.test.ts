@@ -82,7 +82,9 @@ describe('an erasure-coded volume', () => {
   it('asks one shard once for a blob', async () => {
     const reads: number[] = [];
     const holder = { read: async (shard: number) => reads.push(shard), write: assert.fail, addDeletes: assert.fail };
-    const shards = new Shards(Manifest.create({ dataShards: 10, parityShards: 4, shardBytes: 100 * MiB }), () => [holder as never]);
+    const shards = new Shards(Manifest.create({ dataShards: 10, parityShards: 4, shardBytes: 100 * MiB }), () => [
+      holder as never,
+    ]);
     await shards.quick.read(Buffer.alloc(4 * MiB), 333 * MiB);
     assert.deepEqual(reads, [3]);
   });
@@ -117,7 +119,10 @@ describe('an erasure-coded volume', () => {
       const { manifest } = (await settled(cluster.master, 3)).sealed[0]!;
       const before = bytesIn(filesIn(cluster.path('d'), /\.shard$/));
       const again = { replaceGeneration: manifest!.generation };
-      assert.deepEqual([await encode(cluster.master, 1, '2+1', again), await encode(cluster.master, 1, '2+1', again)], [true, false]);
+      assert.deepEqual(
+        [await encode(cluster.master, 1, '2+1', again), await encode(cluster.master, 1, '2+1', again)],
+        [true, false],
+      );
       assert.equal(await garbage(3), 0);
       assert.ok(bytesIn(filesIn(cluster.path('d'), /\.shard$/)) < before / 10);
       await contents.delete(contents.live.slice(0, 3));
@@ -148,7 +153,10 @@ describe('an erasure-coded volume', () => {
     withReplicas('a', ONE_COPY, async (cluster) => {
       const contents = await filled(cluster, 'bc');
       await encode(cluster.master, 1, '4+2');
-      const files = [...[0, 1, 2, 3, 4, 5].map((shard) => shardFile(cluster, shard)), ...filesIn(cluster.dir, /\/index$/)];
+      const files = [
+        ...[0, 1, 2, 3, 4, 5].map((shard) => shardFile(cluster, shard)),
+        ...filesIn(cluster.dir, /\/index$/),
+      ];
       const good = files.map((file) => readFileSync(file));
       // Every shard is hit, but no block in more than two of them.
       files.slice(0, 6).forEach((file, shard) => flipByte(file, 20_000 + (shard >> 1) * 8192));
@@ -202,7 +210,14 @@ describe('an erasure-coded volume', () => {
       for (let count = 0; count < 6; count++) await contents.add([300 * KiB]);
       for (const volume of [1, 2]) await encode(cluster.master, volume, '4+2');
       await cluster.down('a');
-      for (const [shard, volume] of [[0, 1], [1, 1], [2, 1], [0, 2], [5, 2]]) rmSync(shardFile(cluster, shard!, volume));
+      for (const [shard, volume] of [
+        [0, 1],
+        [1, 1],
+        [2, 1],
+        [0, 2],
+        [5, 2],
+      ])
+        rmSync(shardFile(cluster, shard!, volume));
       for (const name of 'abcd') await cluster.up(name);
       const { stuck } = await carryOut(cluster.master, planShardRepair);
       assert.deepEqual(stuck, [{ volume: 1, reason: 'it needs 4 shards, and only 3 can be reached' }]);
@@ -213,7 +228,9 @@ describe('an erasure-coded volume', () => {
       await cluster.master.call('setDraining', { disks: [id], draining: true });
       await carryOut(cluster.master, planShardRepair);
       assert.deepEqual(filesIn(cluster.path('b'), /\.sealed/), []);
-      const [{ shard, diskId: fromDisk }] = (await cluster.status()).sealed[1]!.shards as [{ shard: number; diskId: string }];
+      const [{ shard, diskId: fromDisk }] = (await cluster.status()).sealed[1]!.shards as [
+        { shard: number; diskId: string },
+      ];
       const dropOnly = { volume: 2, changes: [{ shard, fromDisk, toDisk: '' }], bytesPerSecond: 0 };
       await assert.rejects(cluster.master.call('changeShards', dropOnly), /no other disk has shard/);
       await cluster.down('a');
@@ -228,7 +245,10 @@ describe('an erasure-coded volume', () => {
       const [primary] = await cluster.holders(1);
       flipByte(cluster.file(primary!, 1), 500_000);
       await assert.rejects(encode(cluster.master, 1, '2+1'), /is damaged: run sfs scrub first/);
-      await assert.rejects(encode(cluster.master, 1, '2+1', { diskType: 'hdd' }), /hdd disks have room for only 0 of the 3/);
+      await assert.rejects(
+        encode(cluster.master, 1, '2+1', { diskType: 'hdd' }),
+        /hdd disks have room for only 0 of the 3/,
+      );
       await assert.rejects(encode(cluster.master, 1, '30+3'), /at most 32 shards/);
       await assert.rejects(encode(cluster.master, 9, '2+1'), /no volume 9/);
       assert.deepEqual(filesIn(cluster.dir, /\.sealed/), []);
@@ -291,8 +311,10 @@ describe('an erasure-coded volume', () => {
       await cluster.master.call('raiseReplication', { volume: 1, replication: '001' });
       await cluster.whole();
       const policy = { ...DEFAULT_POLICY, encode: { dataShards: 2, parityShards: 1 } };
-      const due = async (kind: { plan: (typeof tasks.scrub)['plan'] | (typeof tasks.encode)['plan'] | (typeof tasks.rebuild)['plan'] }, own = {}) =>
-        kind.plan({ ...surveyNow(await cluster.status(), policy), ...own }).map(({ volume }) => volume);
+      const due = async (
+        kind: { plan: (typeof tasks.scrub)['plan'] | (typeof tasks.encode)['plan'] | (typeof tasks.rebuild)['plan'] },
+        own = {},
+      ) => kind.plan({ ...surveyNow(await cluster.status(), policy), ...own }).map(({ volume }) => volume);
       assert.deepEqual(await due(tasks.encode), []);
       await cluster.up('c');
       assert.deepEqual(await due(tasks.encode), [1]);

@@ -11,17 +11,35 @@ const disks = fc
   .map((sites) =>
     sites.map(({ dataCenter, rack, machine }, index): LayoutDisk => {
       const space = { totalBytes: 1000, freeBytes: 1000, isUp: true, isDraining: false };
-      return { id: `d${index}`, server: dataCenter + rack + machine, dataCenter, rack, path: '', diskType: '', ...space };
+      return {
+        id: `d${index}`,
+        server: dataCenter + rack + machine,
+        dataCenter,
+        rack,
+        path: '',
+        diskType: '',
+        ...space,
+      };
     }),
   );
 
 /** Volumes on any disks of different servers, whether or not that meets their rule. */
 const layouts = disks.chain((all) => {
-  const copies = fc.uniqueArray(fc.constantFrom(...all), { minLength: 1, maxLength: 3, selector: (disk) => disk.server });
+  const copies = fc.uniqueArray(fc.constantFrom(...all), {
+    minLength: 1,
+    maxLength: 3,
+    selector: (disk) => disk.server,
+  });
   const volume = fc.record({ replication: rules, sizeBytes: fc.integer({ min: 1, max: 50 }), copies });
   return fc.array(volume, { maxLength: 12 }).map((volumes): Layout => ({
     disks: all,
-    volumes: volumes.map((each, id) => ({ ...each, id, diskType: '', copies: each.copies.map((disk) => disk.id), staleCopies: [] })),
+    volumes: volumes.map((each, id) => ({
+      ...each,
+      id,
+      diskType: '',
+      copies: each.copies.map((disk) => disk.id),
+      staleCopies: [],
+    })),
   }));
 });
 
@@ -32,11 +50,16 @@ function meets(rule: string, sites: Site[]) {
   return sites.some((home) => {
     const abroad = sites.filter(({ dataCenter }) => dataCenter !== home.dataCenter);
     const otherRacks = sites.filter(({ dataCenter, rack }) => dataCenter === home.dataCenter && rack !== home.rack);
-    return `${abroad.length}${otherRacks.length}` === rule.slice(0, 2) && distinct(abroad, 'dataCenter') && distinct(otherRacks, 'rack');
+    return (
+      `${abroad.length}${otherRacks.length}` === rule.slice(0, 2) &&
+      distinct(abroad, 'dataCenter') &&
+      distinct(otherRacks, 'rack')
+    );
   });
 }
 
-const subsets = <T>(items: T[]) => items.reduce<T[][]>((all, item) => [...all, ...all.map((some) => [...some, item])], [[]]);
+const subsets = <T>(items: T[]) =>
+  items.reduce<T[][]>((all, item) => [...all, ...all.map((some) => [...some, item])], [[]]);
 const sitesOf = (layout: Layout, ids: readonly string[]) => layout.disks.filter(({ id }) => ids.includes(id));
 
 /** Requires of each step what the master does. */
@@ -59,7 +82,10 @@ describe('placement', () => {
     check(
       fc.property(rules, disks, (rule, all) => {
         const { added, missing } = place(rule, [], all);
-        assert.equal(missing === 0, subsets(all).some((some) => meets(rule, some)));
+        assert.equal(
+          missing === 0,
+          subsets(all).some((some) => meets(rule, some)),
+        );
         assert.equal(missing === 0, meets(rule, added));
       }),
     );
@@ -105,6 +131,9 @@ describe('placement', () => {
   });
 
   it('counts only the space that has a partner for every copy', () => {
-    assert.deepEqual([usableBytes([5, 7], 1), usableBytes([10, 10, 10], 2), usableBytes([100, 3, 4], 2), usableBytes([9], 2)], [12, 15, 7, 0]);
+    assert.deepEqual(
+      [usableBytes([5, 7], 1), usableBytes([10, 10, 10], 2), usableBytes([100, 3, 4], 2), usableBytes([9], 2)],
+      [12, 15, 7, 0],
+    );
   });
 });

@@ -61,7 +61,10 @@ describe('Reed-Solomon', () => {
     assert.equal(choices(4, 14).length, 1001);
     for (const lost of choices(4, 14)) await restore(code, shards, lost);
     for (const lost of choices(5, 14)) {
-      await assert.rejects(restore(code, shards, lost), new TooFewShardsError('a 10+4 code needs 10 shards, and has 9'));
+      await assert.rejects(
+        restore(code, shards, lost),
+        new TooFewShardsError('a 10+4 code needs 10 shards, and has 9'),
+      );
     }
   });
 

@@ -76,7 +76,10 @@ describe('replicated blobs', () => {
       for (const [rule, pattern] of Object.entries(expected)) {
         assert.match((await cluster.holders(await write(rule))).sort().join(''), pattern, rule);
       }
-      await assert.rejects(write('002'), { code: 'EINVAL', message: /002 cannot be met: it takes 3 volume servers on/ });
+      await assert.rejects(write('002'), {
+        code: 'EINVAL',
+        message: /002 cannot be met: it takes 3 volume servers on/,
+      });
       await assert.rejects(write('300'), { code: 'EINVAL', message: /3 more data centers.* in 3 data centers/ });
     }),
   );
@@ -110,7 +113,9 @@ describe('replicated blobs', () => {
       await cluster.up('b', { maxBytes: 64 * MiB });
       const { totalBytes } = await cluster.store.capacity();
       assert.ok(totalBytes > 6 * MiB && totalBytes < 8 * MiB);
-      const results = await Promise.allSettled(Array.from({ length: 45 }, (_, key) => put(cluster.store, key, 200 * KiB)));
+      const results = await Promise.allSettled(
+        Array.from({ length: 45 }, (_, key) => put(cluster.store, key, 200 * KiB)),
+      );
       const blobs = results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
       for (const result of results) assert.ok(result.status === 'fulfilled' || hasCode(result.reason, 'ENOSPC'));
       assert.ok(blobs.length >= 25 && blobs.length < 45, `${blobs.length} blobs fit`);
@@ -385,12 +390,17 @@ describe('the replica sets', () => {
       const { blobs, volume, primary, secondary } = await fill(cluster, 5, 5000);
       cpSync(cluster.path('master'), cluster.path('backup'), { recursive: true });
       cpSync(cluster.path(primary), cluster.path('old'), { recursive: true });
-      await cluster.change(volume, { from: primary, to: [...'abc'].find((name) => ![primary, secondary].includes(name)) });
+      await cluster.change(volume, {
+        from: primary,
+        to: [...'abc'].find((name) => ![primary, secondary].includes(name)),
+      });
       await cluster.store.delete(blobs.splice(0, 2));
       await cluster.down(primary);
       await cluster.restartMaster({ dataDir: cluster.path('backup') });
       await cluster.up(primary, { dataDirs: [cluster.path('old')] });
-      await waitFor('the latest copies to be chosen', () => cluster.logged.includes('does not account for this volume'));
+      await waitFor('the latest copies to be chosen', () =>
+        cluster.logged.includes('does not account for this volume'),
+      );
       await cluster.whole();
       await assertHoldsOnly(cluster, blobs);
     }),
@@ -419,7 +429,8 @@ describe('the replica sets', () => {
           const { volume } = live[random.below(live.length)] ?? { volume: 1 };
           if (fault % 5 === 2) await cluster.restartMaster();
           else if (fault % 5 === 3) await vacuumCluster(cluster.access);
-          else if (fault % 5 === 4) await cluster.change(volume, { from: 'abc'[(fault + 1) % 3], to: name }).catch(String);
+          else if (fault % 5 === 4)
+            await cluster.change(volume, { from: 'abc'[(fault + 1) % 3], to: name }).catch(String);
           else await cluster.down(name).then(() => progress().then(() => cluster.up(name)));
           await waitFor('the copies', async () => (await cluster.status()).degraded.length === 0);
         }
@@ -429,7 +440,10 @@ describe('the replica sets', () => {
       const store = cluster.connect();
       await verify(store, live);
       const stored = new Set((await store.list(0, Infinity)).map(({ volume, key }) => `${volume},${key}`));
-      assert.deepEqual(deleted.filter(({ volume, key }) => stored.has(`${volume},${key}`)), []);
+      assert.deepEqual(
+        deleted.filter(({ volume, key }) => stored.has(`${volume},${key}`)),
+        [],
+      );
     }),
   );
 });

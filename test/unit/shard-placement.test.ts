@@ -31,7 +31,9 @@ function after(volume: CodedVolume, steps: ShardStep[]): CodedVolume {
   let { shards } = volume;
   for (const { shard, from, to } of steps.filter((step) => step.volume === volume.id)) {
     const distinct = new Set(shards.map((held) => held.shard)).size;
-    shards = shards.filter((held) => held.shard !== shard || held.disk !== from).concat(to ? [{ shard, disk: to }] : []);
+    shards = shards
+      .filter((held) => held.shard !== shard || held.disk !== from)
+      .concat(to ? [{ shard, disk: to }] : []);
     assert.ok(new Set(shards.map((held) => held.shard)).size >= distinct, 'a step lost a shard');
   }
   return { ...volume, shards };
@@ -44,8 +46,17 @@ describe('the shard planner', () => {
     assert.deepEqual(survivalOf(placed(racks)), { dataCenters: 0, racks: 1, servers: 4, disks: 4 });
     const centers = [...servers(8, 'x/r/'), ...servers(3, 'y/r/'), ...servers(3, 'z/r/')];
     assert.deepEqual(survivalOf(placed(centers, 6, 3)), { dataCenters: 1, racks: 1, servers: 3, disks: 3 });
-    const oneServer = survivalOf(placed([...'abcdef'].map((name) => disk(`s/${name}`)), 4, 2));
-    assert.equal(describeSurvival(oneServer), 'survives the loss of any 2 disks; WARNING: the loss of one server would lose data');
+    const oneServer = survivalOf(
+      placed(
+        [...'abcdef'].map((name) => disk(`s/${name}`)),
+        4,
+        2,
+      ),
+    );
+    assert.equal(
+      describeSurvival(oneServer),
+      'survives the loss of any 2 disks; WARNING: the loss of one server would lose data',
+    );
   });
 
   it('does not crowd a lone server for the sake of a rack whose loss is fatal anyway', () => {
@@ -55,7 +66,10 @@ describe('the shard planner', () => {
   it('uses only disks of the right type that are up, stay and have room', () => {
     const unfit = [{ diskType: 'hdd' }, { isUp: false }, { isDraining: true }, { freeBytes: 99 }];
     const disks = [disk('small', { freeBytes: 250 }), ...unfit.map((own, index) => disk(`unfit${index}`, own))];
-    assert.deepEqual(placed(disks).shards.map((held) => held.disk.id), ['small', 'small']);
+    assert.deepEqual(
+      placed(disks).shards.map((held) => held.disk.id),
+      ['small', 'small'],
+    );
   });
 
   it('rebuilds the most endangered volume first, and the others when one is beyond repair', () => {
@@ -65,14 +79,23 @@ describe('the shard planner', () => {
       return { ...volume, shards: volume.shards.slice(lost) };
     });
     const { steps, stuck } = planShardRepair({ disks, volumes });
-    assert.deepEqual(steps.map(({ volume }) => volume), [3, 3, 3, 3, 1]);
+    assert.deepEqual(
+      steps.map(({ volume }) => volume),
+      [3, 3, 3, 3, 1],
+    );
     assert.deepEqual(stuck, [{ volume: 2, reason: 'it needs 10 shards, and only 9 can be reached' }]);
   });
 
   it('moves parity shards first', () => {
     const disks = servers(3);
     const { steps } = planShardBalance({ disks, volumes: [placed(disks.slice(0, 2), 4, 2)] });
-    assert.deepEqual(steps.map(({ shard, to }) => [shard, to]), [[5, disks[2]], [4, disks[2]]]);
+    assert.deepEqual(
+      steps.map(({ shard, to }) => [shard, to]),
+      [
+        [5, disks[2]],
+        [4, disks[2]],
+      ],
+    );
   });
 
   it('makes any layout whole, then as safe as a fresh one, and then leaves it alone', () => {
@@ -80,9 +103,13 @@ describe('the shard planner', () => {
     const sites = fc.uniqueArray(site, { minLength: 2, maxLength: 12, selector: String });
     const places = fc.array(fc.array(fc.nat(), { minLength: 1, maxLength: 2 }), { minLength: 6, maxLength: 6 });
     const property = fc.property(sites, places, fc.nat(2), (sites, places, lost) => {
-      const disks = sites.map(([a, b, c, d], index) => disk(`${a}/${b}/${a}${b}${c}/${d}`, { isDraining: index === 1 }));
+      const disks = sites.map(([a, b, c, d], index) =>
+        disk(`${a}/${b}/${a}${b}${c}/${d}`, { isDraining: index === 1 }),
+      );
       const shards = places
-        .flatMap((picks, shard) => [...new Set(picks.map((pick) => disks[pick % disks.length]!))].map((disk) => ({ shard, disk })))
+        .flatMap((picks, shard) =>
+          [...new Set(picks.map((pick) => disks[pick % disks.length]!))].map((disk) => ({ shard, disk })),
+        )
         .filter(({ shard }) => shard >= lost);
       const fresh = placed(disks, 4, 2);
       const repair = planShardRepair({ disks, volumes: [{ ...fresh, shards }] });
@@ -91,7 +118,8 @@ describe('the shard planner', () => {
       assert.ok(whole.shards.every((held) => !held.disk.isDraining));
       const even = after(whole, planShardBalance({ disks, volumes: [whole] }).steps);
       assert.deepEqual(survivalOf(even), survivalOf(fresh));
-      for (const plan of [planShardRepair, planShardBalance]) assert.deepEqual(plan({ disks, volumes: [even] }).steps, []);
+      for (const plan of [planShardRepair, planShardBalance])
+        assert.deepEqual(plan({ disks, volumes: [even] }).steps, []);
     });
     fc.assert(property, { seed: 1, numRuns: 300 });
   });
@@ -101,8 +129,13 @@ describe('the planner for disk types', () => {
   it('keeps each copy on its server if it can, and the replication always', () => {
     const hdd = { diskType: 'hdd' };
     const disks = [disk('r/a/1'), disk('q/b/1'), disk('r/a/2', hdd), disk('r/c/2', hdd), disk('q/d/2', hdd)];
-    const volumes = [{ id: 1, replication: '010', diskType: '', sizeBytes: 1, copies: ['r/a/1', 'q/b/1'], staleCopies: [] }];
-    assert.deepEqual(planDiskType({ disks, volumes }, 'hdd').steps.map(({ to }) => to?.id), ['r/a/2', 'q/d/2']);
+    const volumes = [
+      { id: 1, replication: '010', diskType: '', sizeBytes: 1, copies: ['r/a/1', 'q/b/1'], staleCopies: [] },
+    ];
+    assert.deepEqual(
+      planDiskType({ disks, volumes }, 'hdd').steps.map(({ to }) => to?.id),
+      ['r/a/2', 'q/d/2'],
+    );
     assert.match(planDiskType({ disks: disks.slice(0, 4), volumes }, 'hdd').stuck[0]!.reason, /copy on b/);
   });
 });

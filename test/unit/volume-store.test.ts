@@ -287,7 +287,9 @@ describe('a volume', () => {
     const { model } = await fill(3);
     await (model.delete(0), remove(0));
     mock.method(FileHandle, 'sync', () => Promise.reject(new Error('bad sector')), { times: 1 });
-    assert.deepEqual(await disk.vacuum({ garbageThreshold: 0, wantedBytes: 0 }), [{ volume: 1, reclaimedBytes: 0, error: 'bad sector' }]);
+    assert.deepEqual(await disk.vacuum({ garbageThreshold: 0, wantedBytes: 0 }), [
+      { volume: 1, reclaimedBytes: 0, error: 'bad sector' },
+    ]);
     await write(9, bytesFor(9, 10));
     await assertHolds(model.set(9, bytesFor(9, 10)));
     assert.ok(!fs.existsSync(file('1.vol.new')));

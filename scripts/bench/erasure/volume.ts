@@ -46,7 +46,12 @@ async function ours(dir: string, launch: Launch): Promise<Contender> {
   const port = await freePort();
   const master = `${LOOPBACK}:${port}`;
   const secret = (process.env.SFS_SECRET ??= randomBytes(32).toString('hex'));
-  const store = new ClusterBlobStore({ masters: () => [master], secret, log: createLogger('warn'), patienceMs: 30_000 });
+  const store = new ClusterBlobStore({
+    masters: () => [master],
+    secret,
+    log: createLogger('warn'),
+    patienceMs: 30_000,
+  });
   const isReady = (daemon: Daemon): boolean => /^ready/m.test(daemon.output);
   return {
     startMaster: () => launch([SFS, 'master', '--data-dir', dir, `--port=${port}`, '--volume-size=2GiB'], isReady),
@@ -66,7 +71,11 @@ async function theirs(dir: string, launch: Launch, blobCount: number): Promise<C
   const [weed, port] = [await ensureWeed(), await freePort()];
   const master = `${LOOPBACK}:${port}`;
   const common = [`-ip=${LOOPBACK}`, `-ip.bind=${LOOPBACK}`];
-  const ask = (path: string): Promise<string> => fetch(`http://${master}${path}`).then((it) => it.text(), () => '');
+  const ask = (path: string): Promise<string> =>
+    fetch(`http://${master}${path}`).then(
+      (it) => it.text(),
+      () => '',
+    );
   let assigned: Promise<{ fid: string; url: string }> | undefined;
   async function urlOf(index: number): Promise<string> {
     const { fid, url } = await (assigned ??= ask(`/dir/assign?count=${blobCount}`).then(JSON.parse));
@@ -75,13 +84,32 @@ async function theirs(dir: string, launch: Launch, blobCount: number): Promise<C
   return {
     startMaster: () =>
       launch(
-        [weed, `-logdir=${dir}`, 'master', ...common, `-port=${port}`, `-mdir=${dir}`, '-peers=none', '-telemetry=false', '-volumeSizeLimitMB=2048'],
+        [
+          weed,
+          `-logdir=${dir}`,
+          'master',
+          ...common,
+          `-port=${port}`,
+          `-mdir=${dir}`,
+          '-peers=none',
+          '-telemetry=false',
+          '-volumeSizeLimitMB=2048',
+        ],
         async () => (await ask('/cluster/status')).includes('"IsLeader":true'),
       ),
     async startServer(own) {
       const ownPort = await freePort();
       await launch(
-        [weed, `-logdir=${dir}`, 'volume', ...common, `-port=${ownPort}`, `-dir=${own}`, `-master=${master}`, '-max=16'],
+        [
+          weed,
+          `-logdir=${dir}`,
+          'volume',
+          ...common,
+          `-port=${ownPort}`,
+          `-dir=${own}`,
+          `-master=${master}`,
+          '-max=16',
+        ],
         async () => (await ask('/dir/status')).includes(`:${ownPort}"`),
       );
     },
@@ -98,12 +126,7 @@ async function theirs(dir: string, launch: Launch, blobCount: number): Promise<C
   };
 }
 
-async function timeEncode(
-  dir: string,
-  make: typeof theirs,
-  serverCount: number,
-  blobCount: number,
-): Promise<Cost> {
+async function timeEncode(dir: string, make: typeof theirs, serverCount: number, blobCount: number): Promise<Cost> {
   const daemons: Daemon[] = [];
   const dirs = Array.from({ length: serverCount }, (_, index) => join(dir, `server-${index}`));
   for (const each of dirs) await mkdir(each, { recursive: true });

@@ -5,7 +5,8 @@ import { scale } from './scale.js';
 import { stores } from './stores.js';
 import { stream } from './stream.js';
 import type { Suite } from './suite.js';
+import { sync } from './sync.js';
 import { tree } from './tree.js';
 
-export const SUITES: Suite[] = [tree, stream, s3, s3Huge, blobs, scale, stores, nfs];
+export const SUITES: Suite[] = [tree, stream, s3, s3Huge, blobs, scale, stores, nfs, sync];
 export const DEFAULT_SUITES: Suite[] = [tree, stream, s3, blobs];

@@ -99,6 +99,13 @@ async function start(dir: string, writebackCache: boolean): Promise<Cluster> {
   return {
     pids: server.pids,
     blobApi: { master: `${LOOPBACK}:${ports.master}` },
+    filerApi: {
+      address: filer,
+      syncTo(other, path) {
+        const flags = [`-a=${filer}`, `-b=${other.address}`, `-a.path=${path}`, `-b.path=${path}`, '-isActivePassive'];
+        return new Daemon([weed, `-logdir=${dir}`, 'filer.sync', ...flags], join(dir, 'sync.log'));
+      },
+    },
     async mount(mountPoint, cacheDir) {
       const flags = [`-filer=${filer}`, `-dir=${mountPoint}`, `-cacheDir=${cacheDir}`];
       flags.push(`-localSocket=${mountPoint}.sock`, `-writebackCache=${writebackCache}`);

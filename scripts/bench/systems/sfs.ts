@@ -45,6 +45,16 @@ export const sfs: System = {
       pids: server.pids,
       blobApi: { master: `${LOOPBACK}:${masterPort}`, authorization: `Bearer ${token}` },
       filer: { address: `${LOOPBACK}:${filerPort}`, secret: secret.SFS_SECRET },
+      filerApi: {
+        address: `${LOOPBACK}:${filerPort}`,
+        secret: secret.SFS_SECRET,
+        token: mintToken(secret.SFS_SECRET, { kind: 'path', path: '/', write: true }, 86_400),
+        syncTo(other, path) {
+          const ends = [`--from=${this.address}`, `--to=${other.address}`, `--from-path=${path}`];
+          const env = { ...secret, SFS_TO_SECRET: other.secret, ...daemonEnvironment(options, 'sync') };
+          return new Daemon([SFS, 'sync', ...ends, `--state-dir=${join(dir, 'sync')}`], join(dir, 'sync.log'), env);
+        },
+      },
       async mount(mountPoint, cacheDir) {
         const flags = ['--filer', `${LOOPBACK}:${filerPort}`, '--cache-dir', cacheDir, ...options.mountFlags];
         const env = { ...secret, ...daemonEnvironment(options, 'mount') };

@@ -1,5 +1,6 @@
 /** What the benchmark asks of a file system, so that one method serves them all. */
 import { randomBytes } from 'node:crypto';
+import type { Daemon } from '../processes.js';
 
 export const S3_KEYS = { accessKey: 'bench', secretKey: randomBytes(20).toString('hex') };
 
@@ -10,11 +11,21 @@ export interface Cluster {
   readonly filer?: { address: string; secret: string };
   /** Where file ids are assigned over HTTP, and the Authorization header that it takes. */
   readonly blobApi?: { master: string; authorization?: string };
+  readonly filerApi?: FilerApi;
   /** Mounts on an existing directory, keeping whatever the client stores in the empty `cacheDir`. */
   mount(mountPoint: string, cacheDir: string): Promise<Client>;
   /** Starts an S3 gateway that knows {@link S3_KEYS}. Absent for a system whose S3 is not measured. */
   serveS3?(port: number): Promise<Client>;
   stop(): Promise<void>;
+}
+
+/** A filer that serves files by HTTP. */
+export interface FilerApi {
+  readonly address: string;
+  readonly token?: string;
+  readonly secret?: string;
+  /** Starts the system's own one-way sync of a directory, to another cluster of that system. */
+  syncTo(other: FilerApi, path: string): Daemon;
 }
 
 export interface Client {

@@ -140,6 +140,9 @@ async function runInBucket(namespace: Namespace, bucket: Inode, request: ObjectR
 async function checkEncrypted(namespace: Namespace, bucket: Inode, { data, unchecked }: PutObject): Promise<void> {
   const isEncrypted = data?.from?.$case === 'uploaded' && data.from.value.wrappedKey;
   if (!isEncrypted && (await settingsOf(namespace, bucket)).encrypts) {
-    throw new Refusal(unchecked ? MUST_CHECK : 'SlowDown', 'The bucket began to encrypt while the object was on its way. Send it again.');
+    throw new Refusal(
+      unchecked ? MUST_CHECK : 'SlowDown',
+      'The bucket began to encrypt while the object was on its way. Send it again.',
+    );
   }
 }

@@ -119,7 +119,7 @@ export async function completeUpload(namespace: Namespace, name: UploadName, wan
   const { xattrs, lock, wrappedKey } = upload;
   const data = { from: { $case: 'uploaded', value: { size, extents, wrappedKey } } } as const;
   const { info, conditions } = wanted;
-  return putObject(namespace, name.bucket, name.key, { data, info, conditions, xattrs, lock });
+  return putObject(namespace, name.bucket, name.key, { data, info, conditions, xattrs, lock, unchecked: false });
 }
 
 export async function abortUpload(namespace: Namespace, name: UploadName): Promise<void> {

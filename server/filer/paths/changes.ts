@@ -66,7 +66,8 @@ export async function append(namespace: Namespace, names: Buffer[], file: PutFil
   if (!inode) return put(namespace, names, file);
   await checkPrecondition(namespace, names, file.precondition);
   const { size, extents } = file.content ?? NO_CONTENT;
-  if (inode.wrappedKey && !file.content?.wrappedKey) throw new FsError('EAGAIN', 'an encrypted file has taken the name');
+  if (inode.wrappedKey && !file.content?.wrappedKey)
+    throw new FsError('EAGAIN', 'an encrypted file has taken the name');
   const fields = { ino: inode.ino, append: true, minSize: size, mtimeNs: nowNs(), dataVersion: newStamp() };
   await applyNow(namespace, { $case: 'write', value: { ...Write.create(fields), extents } });
   return namespace.existing(inode.ino);

@@ -82,9 +82,11 @@ export class Keeper {
   }
 
   /** Within {@link exclusively}: ends a volume for good. Its copies are dropped, also those that return later. */
-  async retire(volume: number): Promise<void> {
+  async retire(volume: number): Promise<ReplicaSet> {
     const { epoch = 1, replication } = this.topology.catalog.replicaSet(volume) ?? {};
-    await this.topology.catalog.saveReplicaSet(ReplicaSet.create({ volume, epoch: epoch + 1, replication, retired: true }));
+    const retired = ReplicaSet.create({ volume, epoch: epoch + 1, replication, retired: true });
+    await this.topology.catalog.saveReplicaSet(retired);
+    return retired;
   }
 
   /** Stops waiting for the members of a volume. An outdated copy is better than none, and takes their place. */

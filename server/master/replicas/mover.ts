@@ -72,7 +72,11 @@ export class Mover {
     if (!joiner && !leaver) return;
     if (joiner) await this.fill(volume, joiner, pace);
     await keeper.exclusively(volume, async () => {
-      await keeper.reform(this.stateOf(volume).set, { mayShrink: true, joiner: joiner?.disk.id, leaver: leaver?.disk.id });
+      await keeper.reform(this.stateOf(volume).set, {
+        mayShrink: true,
+        joiner: joiner?.disk.id,
+        leaver: leaver?.disk.id,
+      });
       const { set } = this.stateOf(volume);
       const isDone = (!joiner || set.members.includes(toDisk)) && !set.members.includes(leaver?.disk.id ?? '');
       if (!isDone) throw new UnavailableError(`a copy of volume ${volume} failed at the last step`);
@@ -115,7 +119,8 @@ export class Mover {
   private stateOf(volume: number): Standing & { set: ReplicaSet } {
     const set = this.topology.catalog.replicaSet(volume);
     const standing = set && standingOf(set, this.topology.copiesOf(volume));
-    if (!set || !standing?.members.length) throw new OperatorError(`no current copy of volume ${volume} can be reached`);
+    if (!set || !standing?.members.length)
+      throw new OperatorError(`no current copy of volume ${volume} can be reached`);
     return { ...standing, set };
   }
 }

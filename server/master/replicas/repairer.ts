@@ -105,7 +105,10 @@ export class Repairer {
     const failure = this.failures.get(volume.id);
     const awaited = this.awaitedBy(volume.id);
     if (volume.copies.length === 0) {
-      return { outlook: `no current copy can be read; bring back ${serversOf(catalog.disksOf(volume.id))}`, stuck: true };
+      return {
+        outlook: `no current copy can be read; bring back ${serversOf(catalog.disksOf(volume.id))}`,
+        stuck: true,
+      };
     }
     if (failure && failure.count >= PERSISTENT_FAILURES) return { outlook: failure.message, stuck: true };
     if (this.mover.isBusy(volume.id)) return { outlook: 'being copied', stuck: false };

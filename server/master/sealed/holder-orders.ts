@@ -118,6 +118,11 @@ export class HolderOrders {
   }
 
   async discard(holder: Holder, what: { shards?: number[]; draftsOnly?: boolean } = {}): Promise<void> {
-    await tell(this.topology, holder, 'discard', { holding: this.idOf(holder), shards: [], draftsOnly: false, ...what });
+    await tell(this.topology, holder, 'discard', {
+      holding: this.idOf(holder),
+      shards: [],
+      draftsOnly: false,
+      ...what,
+    });
   }
 }

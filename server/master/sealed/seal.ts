@@ -126,7 +126,9 @@ async function freezeCopies(topology: Topology, set: ReplicaSet, source: Holder)
   }
   const orders = new CopyOrders(topology, set);
   await orders.fence(source, true);
-  const others = standingOf(set, topology.copiesOf(set.volume)).members.filter(({ disk }) => disk.id !== source.disk.id);
+  const others = standingOf(set, topology.copiesOf(set.volume)).members.filter(
+    ({ disk }) => disk.id !== source.disk.id,
+  );
   await atEach(others, (copy) => orders.fence(copy, true).catch(() => undefined));
 }
 

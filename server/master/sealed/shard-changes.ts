@@ -54,7 +54,8 @@ async function drop(topology: Topology, orders: HolderOrders, { shard, fromDisk 
   const leaver = having().find(({ disk }) => disk.id === fromDisk);
   const heir = having().find(({ disk }) => disk.id !== fromDisk && disk.problem === '');
   if (leaver === undefined) return;
-  if (heir === undefined) throw new OperatorError(`no other disk has shard ${shard} of volume ${leaver.manifest.volume}`);
+  if (heir === undefined)
+    throw new OperatorError(`no other disk has shard ${shard} of volume ${leaver.manifest.volume}`);
   // A delete was acknowledged on the strength of this shard's holder knowing of it.
   await orders.mergeDeletes(heir, (await orders.gatherDeletes([leaver])).deleted);
   await orders.discard(leaver, { shards: [shard] });

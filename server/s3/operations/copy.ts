@@ -114,7 +114,14 @@ export async function copyObject(call: Call): Promise<Answer> {
       info = ObjectInfo.create(await measured(payloadOfSource(call, source, range, algorithm)));
     }
     const lock = await lockOfHeaders(call);
-    const stored = await call.filer('putObject', { data: shared(source, range), info, xattrs, conditions, unchecked: false, lock });
+    const stored = await call.filer('putObject', {
+      data: shared(source, range),
+      info,
+      xattrs,
+      conditions,
+      unchecked: false,
+      lock,
+    });
     return copyResult(call, 'CopyObjectResult', stored, info);
   });
 }

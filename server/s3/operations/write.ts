@@ -78,7 +78,11 @@ export async function storeObject(call: Call, payload: Payload, xattrs: Xattr[])
       }
       return commit({ size: 0, extents: [], wrappedKey: key?.wrapped }, body);
     }
-    return call.services.client.writer.store(source, { replication, key, expectedBytes: payload.promises.size }, commit);
+    return call.services.client.writer.store(
+      source,
+      { replication, key, expectedBytes: payload.promises.size },
+      commit,
+    );
   }
 
   const { bucket } = call;

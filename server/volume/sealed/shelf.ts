@@ -52,7 +52,8 @@ export class Shelf {
   obtain(manifest: Manifest, surroundings: Surroundings): Promise<SealedVolume> {
     return this.changing.run(
       async () =>
-        this.get(manifest.volume, manifest.generation) ?? this.add(await Holding.create(this.path, manifest, this.log), surroundings),
+        this.get(manifest.volume, manifest.generation) ??
+        this.add(await Holding.create(this.path, manifest, this.log), surroundings),
     );
   }
 

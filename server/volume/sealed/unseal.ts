@@ -48,7 +48,9 @@ export async function finishPlain(volume: SealedVolume, draft: VolumeFile): Prom
   for (const entry of entriesOf(volume.holding.deletes.set)) {
     const { key, cookie } = volume.table.at(entry);
     if (draft.index.get(key) === undefined) continue;
-    appended.push(draft.append({ kind, key, stamp, head: encodeRecordHead({ kind, key, cookie, ...stamp, ...empty }) }));
+    appended.push(
+      draft.append({ kind, key, stamp, head: encodeRecordHead({ kind, key, cookie, ...stamp, ...empty }) }),
+    );
   }
   try {
     await Promise.all(appended);

@@ -88,7 +88,10 @@ export class BlobIndex {
   /** The first `limit` live records that start at `start` or later and before `end`, in order. */
   placesBetween(start: number, end: number, limit: number): (Place & { key: number })[] {
     const first = start / ALIGNMENT;
-    const last = this.sortedOffsets(first, end / ALIGNMENT).subarray(0, limit).at(-1) ?? -1;
+    const last =
+      this.sortedOffsets(first, end / ALIGNMENT)
+        .subarray(0, limit)
+        .at(-1) ?? -1;
     const places = [];
     for (let slot = 0; slot < this.words.length; slot += WORDS) {
       const offset = this.word(slot, OFFSET);

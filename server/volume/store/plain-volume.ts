@@ -6,16 +6,28 @@ import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
 import type { Blocks } from '../../../core/blob-blocks.js';
 import type { Logger } from '../../../core/log.js';
 import { compareStamps } from '../../../core/placement/position.js';
+import { MiB } from '../../../core/units.js';
 import { ReplicaRole, type Stamp, type VolumeReport } from '../../../proto/generated/volume.js';
 import { Membership } from '../replica/membership.js';
 import type { PeerCopy } from '../replica/peers.js';
 import type { NewRecord } from './appender.js';
 import { readBlob, readHeader, type StoredRecord } from './read-blob.js';
-import { encodeRecordHead, intactHeaderOf, maskOf, RecordKind, recordBytesFor, toggleMask, type RecordHeader } from './record.js';
+import {
+  encodeRecordHead,
+  intactHeaderOf,
+  maskOf,
+  RecordKind,
+  recordBytesFor,
+  toggleMask,
+  type RecordHeader,
+} from './record.js';
 import { VacuumCopy } from './vacuum-copy.js';
 import { VolumeFile } from './volume-file.js';
 import { VOLUME_HEADER_BYTES } from './volume-header.js';
-import type { BlobName, BlobRange, Volume } from './volume.js';
+import type { BlobName, BlobRange, BlobWrite, Volume } from './volume.js';
+
+/** How far past its size a volume goes for blobs whose ids name it. */
+const OVERFILL_BYTES = 256 * MiB;
 
 export class PlainVolume implements Volume {
   readonly id: number;
@@ -26,6 +38,8 @@ export class PlainVolume implements Volume {
   private vacuuming: Promise<unknown> | undefined;
   /** Until it aborts, the volume is being sealed. It is forgotten if the copy gets a blob even so, from a peer. */
   private sealing: AbortSignal | undefined;
+  /** With a TTL: the latest write in flight of each key, which the index does not show yet and expiry must spare. */
+  private readonly writing = new Map<number, Promise<void>>();
   private readonly closing = new AbortController();
 
   constructor(
@@ -43,6 +57,10 @@ export class PlainVolume implements Volume {
 
   get diskBytes(): number {
     return this.file.sizeBytes + this.file.indexFileBytes;
+  }
+
+  get ttlSeconds(): number {
+    return this.file.header.volumeClass?.ttlSeconds ?? 0;
   }
 
   get isClosed(): boolean {
@@ -71,15 +89,21 @@ export class PlainVolume implements Volume {
     return await this.file.reading(() => readBlob(record, range, room));
   }
 
-  async write(name: BlobName, blocks: Blocks): Promise<void> {
+  async write(name: BlobWrite, blocks: Blocks): Promise<void> {
     while (this.swapping) await this.swapping;
     this.membership.checkWrite();
     if (this.isSealing()) throw new BulkError(Status.Full, `volume ${this.id} is being sealed`);
     // An empty volume takes a blob of any size, or a blob above the limit would fit nowhere.
-    if (recordBytesFor(blocks.data.length) > this.roomBytes() && this.file.sizeBytes > VOLUME_HEADER_BYTES) {
+    if (
+      recordBytesFor(blocks.data.length) > this.roomBytes(name.mayOverfill) &&
+      this.file.sizeBytes > VOLUME_HEADER_BYTES
+    ) {
       throw new BulkError(Status.Full, `volume ${this.id} is full`);
     }
-    await this.append(RecordKind.Blob, name, blocks);
+    const stored = this.append(RecordKind.Blob, name, blocks);
+    if (this.ttlSeconds === 0) return stored;
+    this.writing.set(name.key, stored);
+    await stored.finally(() => this.writing.get(name.key) === stored && this.writing.delete(name.key));
   }
 
   async delete(name: BlobName): Promise<void> {
@@ -93,6 +117,21 @@ export class PlainVolume implements Volume {
     while (this.swapping) await this.swapping;
     this.membership.checkChange();
     await this.append(RecordKind.Tombstone, name);
+  }
+
+  /** Deletes a blob that was written before that time. Says whether it found a younger one. */
+  async expire(key: number, beforeSeconds: number): Promise<boolean> {
+    const record = this.find(key);
+    const header = record && (await this.headerOf(record));
+    if (!record || !header) return false;
+    if (header.writtenAtSeconds >= beforeSeconds) return true;
+    while (this.swapping) await this.swapping;
+    const current = this.find(key);
+    const isReplaced = current?.offset !== record.offset || current.salt !== record.salt || this.writing.has(key);
+    if (isReplaced) return false;
+    this.membership.checkChange();
+    await this.append(RecordKind.Tombstone, header);
+    return false;
   }
 
   async list(firstKey: number, endKey: number, limit: number): Promise<BlobName[]> {
@@ -217,8 +256,10 @@ export class PlainVolume implements Volume {
     return this.sealing?.aborted === false;
   }
 
-  private roomBytes(): number {
-    return Math.max(0, Math.min(this.file.header.sizeLimitBytes, this.diskLimitBytes()) - this.file.sizeBytes);
+  private roomBytes(mayOverfill = false): number {
+    const limitBytes =
+      Math.min(this.file.header.sizeLimitBytes, this.diskLimitBytes()) + (mayOverfill ? OVERFILL_BYTES : 0);
+    return Math.max(0, limitBytes - this.file.sizeBytes);
   }
 
   private find(key: number): StoredRecord | undefined {

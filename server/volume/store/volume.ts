@@ -8,6 +8,8 @@ export interface BlobName {
   readonly cookie: number;
 }
 
+export type BlobWrite = Pick<Request, 'key' | 'cookie' | 'mayOverfill'>;
+
 export type BlobRange = Pick<Request, 'key' | 'cookie' | 'offset' | 'length'>;
 
 /** A volume's blobs, however they are stored. A refusal is a {@link BulkError}; any other error is a failed disk. */
@@ -18,7 +20,7 @@ export interface BlobVolume {
   read(range: BlobRange, room: Buffer): Promise<Blocks>;
 
   /** Durable when it resolves. It replaces a blob with the same key. */
-  write(name: BlobName, blocks: Blocks): Promise<void>;
+  write(name: BlobWrite, blocks: Blocks): Promise<void>;
 
   /** Durable when it resolves. It does nothing if no blob has this key and cookie. */
   delete(name: BlobName): Promise<void>;

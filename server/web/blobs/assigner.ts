@@ -28,12 +28,15 @@ export class Assigner {
 
   async assign(request: AssignVolumesRequest, count: number): Promise<{ id: BlobId; location?: Location }> {
     const targets = await this.targetsFor(request);
-    const { volume = 0, primary } = targets[this.turn++ % targets.length] ?? {};
+    const { volume = 0, primary, secondaries = [] } = targets[this.turn++ % targets.length] ?? {};
+    const near = [primary, ...secondaries].find(
+      (copy) => request.dataCenter && copy?.dataCenter === request.dataCenter,
+    );
     const keys = keysFor(count);
     while (this.endKey - this.nextKey < keys) await (this.refilling ??= this.refill());
     const key = this.nextKey;
     this.nextKey += keys;
-    return { id: { volume, key, cookie: cookieFor(this.secret, volume, key, keys) }, location: primary };
+    return { id: { volume, key, cookie: cookieFor(this.secret, volume, key, keys) }, location: near ?? primary };
   }
 
   forgetVolumes(): void {

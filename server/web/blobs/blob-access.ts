@@ -42,7 +42,9 @@ export class BlobAccess {
       block = hasStatus(error, Status.Missing) ? undefined : await this.fetchFirstBlock(id);
     }
     const envelope = block && unseal(block);
-    return envelope && { id, info: envelope.info, start: envelope.start, end: envelope.end, firstBlock: envelope.firstBlock };
+    return (
+      envelope && { id, info: envelope.info, start: envelope.start, end: envelope.end, firstBlock: envelope.firstBlock }
+    );
   }
 
   /** A range of the bytes as they are stored. They are all of the write that `blob` tells of, or the read fails. */

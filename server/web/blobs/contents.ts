@@ -20,7 +20,9 @@ export function readPlain(blobs: BlobAccess, blob: OpenBlob, range: ByteRange): 
 }
 
 async function* readInflated(blobs: BlobAccess, blob: OpenBlob, { offset, end }: ByteRange): AsyncGenerator<Buffer> {
-  const stored = Readable.from(piecesOf(blobs.read(blob, { offset: 0, end: blob.end - blob.start })), { objectMode: false });
+  const stored = Readable.from(piecesOf(blobs.read(blob, { offset: 0, end: blob.end - blob.start })), {
+    objectMode: false,
+  });
   // A failure of either stream ends the loop below.
   const plain = pipeline(stored, createGunzip({ chunkSize: 64 * KiB }), () => {});
   let at = 0;

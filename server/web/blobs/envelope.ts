@@ -37,7 +37,8 @@ export function seal(info: BlobInfo, stored: Buffer): Buffer {
 export function sealedBytes(prefix: Buffer): number | undefined {
   if (prefix.length < PREFIX_BYTES || prefix.readUInt32LE(0) !== MAGIC) return undefined;
   const version = prefix.readUInt16LE(4);
-  if (version !== VERSION) throw new FsError('EIO', `the blob has format version ${version}: use the sfs that wrote it`);
+  if (version !== VERSION)
+    throw new FsError('EIO', `the blob has format version ${version}: use the sfs that wrote it`);
   return prefix.readUInt32LE(8);
 }
 

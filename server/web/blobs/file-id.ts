@@ -25,7 +25,9 @@ export function parseFileId(text: string): FileId | undefined {
   const [, volume, first = '', cookie = '', suffix = 0] = match;
   const delta = Number(suffix);
   const key = parseInt(first, 16) + delta;
-  return key < Number.MAX_SAFE_INTEGER ? { volume: Number(volume), key, cookie: parseInt(cookie, 16), delta } : undefined;
+  return key < Number.MAX_SAFE_INTEGER
+    ? { volume: Number(volume), key, cookie: parseInt(cookie, 16), delta }
+    : undefined;
 }
 
 /** An assignment takes a power of two of keys, so that there are few cookies to try. */

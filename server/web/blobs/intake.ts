@@ -105,7 +105,8 @@ async function prepare(call: Call, upload: Upload, naming: Naming): Promise<{ in
   const bytes = isGzipped(call) ? await inflate(stored) : stored;
   if (manifest) parseManifest(bytes);
   const isCompressible = COMPRESSIBLE_TYPE.test(upload.type || (typeOfName(name) ?? ''));
-  if (stored === bytes && isCompressible && bytes.length >= MIN_COMPRESSED_BYTES) stored = await deflateIfWorthwhile(bytes);
+  if (stored === bytes && isCompressible && bytes.length >= MIN_COMPRESSED_BYTES)
+    stored = await deflateIfWorthwhile(bytes);
   const nowMs = Date.now();
   const info: BlobInfo = {
     stamp: newStamp(),

@@ -58,7 +58,10 @@ function volumesWanted(call: Call, sizeBytes = 0): AssignVolumesRequest {
 async function addFormParameters(call: Call): Promise<void> {
   const isEncoded = call.header('content-type')?.startsWith('application/x-www-form-urlencoded');
   if (!isEncoded || (call.contentLength ?? Infinity) > MAX_FORM_BYTES) {
-    throw new HttpError(400, `give the parameters in the URL, or URL-encoded in a body of up to ${MAX_FORM_BYTES} bytes`);
+    throw new HttpError(
+      400,
+      `give the parameters in the URL, or URL-encoded in a body of up to ${MAX_FORM_BYTES} bytes`,
+    );
   }
   call.query = new Map([...call.query, ...parseQuery((await buffer(call.body())).toString('latin1'))]);
 }
@@ -96,7 +99,8 @@ class MasterRoutes implements Routes {
     const route = this.routes.get(path);
     if (!route) throw new HttpError(404, `a master serves ${[...this.routes.keys()].join(', ')}`);
     call.access.require(route.mode, '/');
-    const methods = path === '/submit' ? ['POST', 'PUT'] : ['GET', 'POST', ...(path.startsWith('/dir/') ? ['HEAD'] : [])];
+    const methods =
+      path === '/submit' ? ['POST', 'PUT'] : ['GET', 'POST', ...(path.startsWith('/dir/') ? ['HEAD'] : [])];
     if (!methods.includes(method)) throw methodNotAllowed(methods.join(', '));
     if (path !== '/submit' && call.contentLength !== 0) await addFormParameters(call);
     return route.serve(call);
@@ -128,8 +132,9 @@ class MasterRoutes implements Routes {
     const fileId = call.text('fileId');
     const [volumeId] = cut(fileId || call.text('volumeId'), ',');
     const id = parseFileId(fileId);
-    if (!/^\d{1,9}$/.test(volumeId) || (fileId && !id)) throw new HttpError(400, 'give volumeId=3 or fileId=3,01637037d6');
-    const found = await this.master.call('lookup', { volume: Number(volumeId) });
+    if (!/^\d{1,9}$/.test(volumeId) || (fileId && !id))
+      throw new HttpError(400, 'give volumeId=3 or fileId=3,01637037d6');
+    const found = await this.master.call('lookup', { volume: Number(volumeId), toChange: false });
     const locations = found.locations.map((location) => {
       const url = urlOf(call, location);
       return { url, publicUrl: url, dataCenter: location.dataCenter };
@@ -167,7 +172,10 @@ class MasterRoutes implements Routes {
     // It may take longer than a connection may be idle.
     call.incoming.socket.setTimeout(0);
     const { address, secret } = this.options;
-    const { outcomes, reclaimedBytes, unreachedServers } = await vacuumCluster({ masters: [address], secret }, threshold);
+    const { outcomes, reclaimedBytes, unreachedServers } = await vacuumCluster(
+      { masters: [address], secret },
+      threshold,
+    );
     const failures = [
       ...outcomes.filter(({ error }) => error).map(({ volume, error }) => `volume ${volume}: ${error}`),
       ...unreachedServers.map((server) => `${server} is away`),
@@ -196,7 +204,13 @@ class MasterRoutes implements Routes {
         return place(volumesWanted(call, blob.length), blob);
       }),
     );
-    const json = { fid, fileName: info.name.toString(), fileUrl: `${url}/${fid}`, size: info.size, eTag: etagOfBlob(info) };
+    const json = {
+      fid,
+      fileName: info.name.toString(),
+      fileUrl: `${url}/${fid}`,
+      size: info.size,
+      eTag: etagOfBlob(info),
+    };
     return { status: 201, json };
   }
 }

@@ -104,14 +104,18 @@ class VolumeRoutes implements Routes {
   private async write(call: Call, { id, name }: Target): Promise<Answer> {
     const { local, secret } = this.options;
     const volumeClass = local.classOf(id.volume);
-    if (!volumeClass) throw new HttpError(421, `volume ${id.volume} is not on this server: ask /dir/lookup where it is`);
+    if (!volumeClass)
+      throw new HttpError(421, `volume ${id.volume} is not on this server: ask /dir/lookup where it is`);
     // One that exists may be from before the secret was changed.
     if (!wasAssigned(secret, id) && !(await this.blobs.open(id))) {
       throw new HttpError(400, `${formatFileId(id)} was not assigned: take a file id from the master's /dir/assign`);
     }
     const [wanted, most] = [call.ttlSeconds(), volumeClass.ttlSeconds];
-    if (most > 0 && wanted > most) throw new HttpError(400, 'the ttl is longer than the one that the id was assigned with');
-    const info = await this.intake.receive(call, { name, ttlSeconds: wanted || most }, (blob) => this.blobs.write(id, blob));
+    if (most > 0 && wanted > most)
+      throw new HttpError(400, 'the ttl is longer than the one that the id was assigned with');
+    const info = await this.intake.receive(call, { name, ttlSeconds: wanted || most }, (blob) =>
+      this.blobs.write(id, blob),
+    );
     const eTag = etagOfBlob(info);
     const json = { name: info.name.toString() || undefined, size: info.size, eTag, mime: info.type || undefined };
     return { status: 201, headers: { etag: `"${eTag}"` }, json };

@@ -29,7 +29,8 @@ function preconditionOf(call: Call): Precondition | undefined {
 
 function newFile(call: Call, xattrs: Xattr[]): PutFile {
   const mode = call.query.get('mode');
-  if (mode !== undefined && !/^0?[0-7]{3}$/.test(mode)) throw new HttpError(400, 'mode is three octal digits, as in 644');
+  if (mode !== undefined && !/^0?[0-7]{3}$/.test(mode))
+    throw new HttpError(400, 'mode is three octal digits, as in 644');
   return {
     content: undefined,
     xattrs,
@@ -51,7 +52,8 @@ export async function upload(client: FileClient, call: Call, at: Name): Promise<
   const op = call.query.get('op');
   if (op !== undefined && op !== 'append') throw new HttpError(400, 'the only op is append');
   if (call.path.endsWith('/') && !isForm(call.header('content-type'))) {
-    if (call.contentLength !== 0) throw new HttpError(400, "the path ends in a slash: add the file's name, or send a form");
+    if (call.contentLength !== 0)
+      throw new HttpError(400, "the path ends in a slash: add the file's name, or send a form");
     await client.makeDirectories(at);
     return { status: 201, json: { name: textOf(baseName(at)) } };
   }

@@ -58,7 +58,8 @@ async function read(client: FileClient, call: Call, path: Name): Promise<Answer>
   const inode = await existing(client, path);
   if (call.flag('metadata')) return { json: entryOf(path, inode) };
   if (isDirectory(inode)) return listDirectory(client, call, path);
-  if (!isRegular(inode)) throw new HttpError(403, 'links and special files are not served; metadata=true describes one');
+  if (!isRegular(inode))
+    throw new HttpError(403, 'links and special files are not served; metadata=true describes one');
   refuseCustomerKey(inode.wrappedKey);
   const name = baseName(path);
   return download(call, {

@@ -54,6 +54,7 @@ export class Segments {
 
   private checkLength(bytes: number): void {
     const { maxBytes } = this.limits;
-    if (bytes > maxBytes) throw new HttpError(413, `the body is longer than the ${maxBytes} bytes that the upload lacks`);
+    if (bytes > maxBytes)
+      throw new HttpError(413, `the body is longer than the ${maxBytes} bytes that the upload lacks`);
   }
 }

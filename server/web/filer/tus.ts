@@ -88,7 +88,8 @@ export class Tus {
     const inode = await client.stat(at).catch(ifMissing);
     const name = fields.get('filename') ?? fields.get('name') ?? (partial ? 'partial' : undefined);
     const isInto = call.path.endsWith('/') || (inode && isDirectory(inode));
-    if (isInto && name === undefined) throw new HttpError(400, 'name the file: in the path, or as filename in Upload-Metadata');
+    if (isInto && name === undefined)
+      throw new HttpError(400, 'name the file: in the path, or as filename in Upload-Metadata');
     const path = isInto ? childOf(at, name ?? '') : at;
     const wrappedKey = (await client.placementOf(path)).key?.wrapped;
     const xattrs = [...typeXattrs(statedType(fields.get('filetype') ?? fields.get('type'))), ...tagXattrs(call)];

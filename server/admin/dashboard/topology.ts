@@ -1,0 +1,123 @@
+import { formatSize } from '../../../core/units.js';
+import type { ClusterStatus, ServerStatus } from '../../../proto/generated/master.js';
+import type { SealedStatus } from '../../../proto/generated/sealed.js';
+import type { DiskReport, VolumeReport } from '../../../proto/generated/volume.js';
+import { html, type Content, type Html } from './html.js';
+import { badge, bar, card, note, plural, table, type Page } from './parts.js';
+
+/** A page shows this many, and says how many more there are. */
+const MAX_SHOWN = { chips: 60, rows: 200 };
+
+export function topologyPage(status: ClusterStatus | undefined): Page {
+  const body = status
+    ? [racksOf(status), plainVolumes(status), sealedVolumes(status)]
+    : note('No master has answered yet.');
+  return { section: '/topology', body, live: true };
+}
+
+function racksOf({ servers }: ClusterStatus): Content {
+  if (servers.length === 0) return card('Servers', note('None has joined. Start one with sfs volume.'));
+  const placeOf = ({ dataCenter, rack }: ServerStatus): string =>
+    [dataCenter, rack].filter(Boolean).join(' / ') || 'Servers';
+  return [...new Set(servers.map(placeOf))].sort().map((place) => {
+    const here = servers.filter((server) => placeOf(server) === place);
+    return card(place, html`<div class="servers">${here.map(serverBox)}</div>`, note(plural(here.length, 'server')));
+  });
+}
+
+function serverBox({ address, alive, disks }: ServerStatus): Html {
+  return html`<div class="server ${alive ? '' : 'away'}">
+    <h3>${address} ${alive ? badge('good', 'up') : badge('bad', 'away')}</h3>
+    ${disks.map(diskBox)}
+  </div>`;
+}
+
+function diskBox({ path, diskType, totalBytes, freeBytes, problem, volumes, holdings }: DiskReport): Html {
+  const chips = [
+    ...volumes.map(
+      ({ id, sizeBytes, problem }) =>
+        html`<span class="chip ${problem ? 'bad' : 'busy'}" title="Volume ${id}: ${problem || formatSize(sizeBytes)}"
+          >${id}</span
+        >`,
+    ),
+    ...holdings.map(
+      ({ manifest: { volume } = { volume: 0 }, shards }) =>
+        html`<span class="chip shard" title="Shards of volume ${volume}"
+          >${volume}<small>${shards.join(' ')}</small></span
+        >`,
+    ),
+  ];
+  return html`<div class="disk">
+    <p><span class="path" title="${path}">${path}</span>${diskType && badge('quiet', diskType)}</p>
+    ${bar(totalBytes - freeBytes, totalBytes || 1, problem || freeBytes < totalBytes / 10 ? 'bad' : 'busy')}
+    <p>${problem || `${formatSize(freeBytes)} free of ${formatSize(totalBytes)}`}</p>
+    <div class="chips">${chips.slice(0, MAX_SHOWN.chips)} ${rest(chips.length, MAX_SHOWN.chips)}</div>
+  </div>`;
+}
+
+function rest(count: number, shown: number): Content {
+  return count > shown && note(`and ${count - shown} more`);
+}
+
+/** Those in trouble come first. */
+function plainVolumes({ servers, degraded }: ClusterStatus): Html {
+  const copies = new Map<number, { report: VolumeReport; addresses: string[] }>();
+  for (const { address, alive, disks } of servers) {
+    for (const report of disks.flatMap((disk) => disk.volumes)) {
+      const { addresses = [] } = copies.get(report.id) ?? {};
+      copies.set(report.id, { report, addresses: alive ? [...addresses, address] : addresses });
+    }
+  }
+  const troubles = new Map(degraded.map((volume) => [volume.volume, volume]));
+  const all = [...copies].sort(([a], [b]) => Number(troubles.has(b)) - Number(troubles.has(a)) || a - b);
+  const rows = all.slice(0, MAX_SHOWN.rows).map(([id, { report, addresses }]) => {
+    const trouble = troubles.get(id);
+    const state = report.problem ? badge('bad', 'faulty') : badge('good', 'whole');
+    return [
+      id,
+      trouble
+        ? badge(trouble.copies === 0 ? 'bad' : 'warn', `${trouble.copies} of ${trouble.wantedCopies} copies`)
+        : state,
+      report.volumeClass?.replication || '000',
+      addresses.join(', '),
+      report.blobCount.toLocaleString('en'),
+      formatSize(report.sizeBytes),
+      `${Math.round((100 * report.garbageBytes) / (report.sizeBytes || 1))}%`,
+    ];
+  });
+  const headings = ['Volume', 'State', 'Replication', 'On', 'Blobs#', 'Size#', 'Garbage#'];
+  return card('Volumes', [
+    table(headings, rows, 'Nothing is stored in plain volumes.'),
+    rest(all.length, MAX_SHOWN.rows),
+  ]);
+}
+
+function lostShards({ manifest, shards }: SealedStatus): number {
+  const wanted = (manifest?.dataShards ?? 0) + (manifest?.parityShards ?? 0);
+  return wanted - new Set(shards.map(({ shard }) => shard)).size;
+}
+
+function sealedVolumes({ servers, sealed }: ClusterStatus): Content {
+  const serverOf = new Map(servers.flatMap(({ address, disks }) => disks.map(({ id }) => [id, address])));
+  const shown = sealed.toSorted((a, b) => lostShards(b) - lostShards(a)).slice(0, MAX_SHOWN.rows);
+  const rows = shown.map((volume) => {
+    const { dataShards = 0, parityShards = 0, imageBytes = 0, remote, volume: id } = volume.manifest ?? {};
+    const lost = lostShards(volume);
+    const shards = Array.from({ length: dataShards + parityShards }, (_, shard) => {
+      const place = volume.shards.find((one) => one.shard === shard);
+      const look = !place ? 'bad' : shard < dataShards ? 'shard' : 'parity';
+      return html`<span class="chip ${look}" title="${place ? serverOf.get(place.diskId) : 'lost'}">${shard}</span>`;
+    });
+    return [
+      id,
+      lost === 0
+        ? badge('good', 'whole')
+        : badge(lost > parityShards ? 'bad' : 'warn', `${plural(lost, 'shard')} lost`),
+      remote ? `in the bucket ${remote.bucket}` : `${dataShards}+${parityShards}`,
+      html`<div class="chips">${shards}</div>`,
+      formatSize(imageBytes),
+    ];
+  });
+  const list = [table(['Volume', 'State', 'Form', 'Shards', 'Size#'], rows, ''), rest(sealed.length, MAX_SHOWN.rows)];
+  return sealed.length > 0 && card('Erasure-coded and tiered volumes', list);
+}

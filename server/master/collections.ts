@@ -1,0 +1,31 @@
+/** Collections group the blobs of the HTTP API. Files are in none, so no file can be deleted from here. */
+import { FsError } from '../../core/errors.js';
+import { CopyOrders } from './replicas/copy-orders.js';
+import type { Keeper } from './replicas/keeper.js';
+import type { Topology } from './topology.js';
+
+/** Copies that are away are dropped when they return, and shards by the tender. */
+export async function deleteCollection(topology: Topology, keeper: Keeper, collection: string): Promise<void> {
+  if (collection === '') throw new FsError('EINVAL', 'name the collection to delete');
+  await topology.refresh(topology.liveNodes);
+  const volumes = volumesIn(topology, collection);
+  if (volumes.length === 0) throw new FsError('EINVAL', `there is no collection ${JSON.stringify(collection)}`);
+  for (const volume of volumes) {
+    await keeper.exclusively(volume, async () => {
+      const orders = new CopyOrders(topology, await keeper.retire(volume));
+      const reachable = topology.copiesOf(volume).filter(({ node }) => node.isAlive);
+      await Promise.allSettled(reachable.map((copy) => orders.drop(copy)));
+    });
+  }
+}
+
+function volumesIn(topology: Topology, collection: string): number[] {
+  const { catalog } = topology;
+  const plain = catalog.volumeIds().filter((volume) => {
+    const known = topology.copiesOf(volume).find(({ report }) => report.volumeClass)?.report.volumeClass;
+    if (known === undefined) throw new FsError('EIO', `volume ${volume} is away, and may be of that collection`);
+    return known.collection === collection;
+  });
+  const sealed = catalog.sealedSets().filter((set) => set.sealed?.header?.volumeClass?.collection === collection);
+  return [...plain, ...sealed.map(({ volume }) => volume)];
+}

@@ -1,0 +1,57 @@
+/** Deletes the blobs that have outlived their volume's TTL. Only a primary does, and its peers get the tombstones. */
+import { messageOf } from '../../core/errors.js';
+import type { Logger } from '../../core/log.js';
+import { ReplicaRole } from '../../proto/generated/volume.js';
+import type { Disk } from './disk.js';
+import { PlainVolume } from './store/plain-volume.js';
+
+/** A look sorts the volume's index, so it comes only this often in a TTL. Readers hide an expired blob meanwhile. */
+const LOOKS_PER_TTL = 16;
+const LONGEST_WAIT_MS = 3_600_000;
+const BLOBS_AT_ONCE = 1024;
+
+export class Expiry {
+  private readonly dueMs = new WeakMap<PlainVolume, number>();
+  private sweeping: Promise<void> | undefined;
+  private isStopped = false;
+
+  constructor(
+    private readonly disks: readonly Disk[],
+    private readonly log: Logger,
+  ) {}
+
+  /** Call it about once a second. */
+  sweep(): void {
+    this.sweeping ??= this.sweepAll().finally(() => (this.sweeping = undefined));
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    await this.sweeping;
+  }
+
+  private async sweepAll(): Promise<void> {
+    for (const volume of this.disks.flatMap(({ volumes }) => [...volumes.values()])) {
+      if (!(volume instanceof PlainVolume) || !this.isDue(volume)) continue;
+      this.dueMs.set(volume, performance.now() + Math.min((1000 * volume.ttlSeconds) / LOOKS_PER_TTL, LONGEST_WAIT_MS));
+      await this.expireIn(volume).catch((error: unknown) => {
+        this.log.warn({ volume: volume.id }, `cannot delete expired blobs yet: ${messageOf(error)}`);
+      });
+    }
+  }
+
+  private isDue(volume: PlainVolume): boolean {
+    const leads = [ReplicaRole.LONE, ReplicaRole.PRIMARY].includes(volume.membership.role);
+    return volume.ttlSeconds > 0 && leads && !volume.isClosed && performance.now() >= (this.dueMs.get(volume) ?? 0);
+  }
+
+  /** Records lie in the order of their writing, so the first young one ends the work. */
+  private async expireIn(volume: PlainVolume): Promise<void> {
+    const keys = volume.file.index.keysByOffset();
+    const beforeSeconds = Math.floor(Date.now() / 1000) - volume.ttlSeconds;
+    for (let at = 0; at < keys.length && !this.isStopped; at += BLOBS_AT_ONCE) {
+      const batch = Array.from(keys.subarray(at, at + BLOBS_AT_ONCE), (key) => volume.expire(key, beforeSeconds));
+      if ((await Promise.all(batch)).includes(true)) return;
+    }
+  }
+}
