@@ -1,4 +1,5 @@
 import { blobs } from './blobs.js';
+import { copies } from './copies.js';
 import { nfs } from './nfs.js';
 import { s3, s3Huge } from './s3.js';
 import { scale } from './scale.js';
@@ -8,5 +9,5 @@ import type { Suite } from './suite.js';
 import { sync } from './sync.js';
 import { tree } from './tree.js';
 
-export const SUITES: Suite[] = [tree, stream, s3, s3Huge, blobs, scale, stores, nfs, sync];
+export const SUITES: Suite[] = [tree, stream, s3, s3Huge, blobs, scale, stores, copies, nfs, sync];
 export const DEFAULT_SUITES: Suite[] = [tree, stream, s3, blobs];

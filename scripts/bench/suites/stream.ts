@@ -60,12 +60,12 @@ async function verifyOverwrites(path: string, originalPath: string, written: num
   await fio(path, 'write', [...CHECKSUMMED, '--verify_only', '--invalidate=0', `--io_size=${written * BLOCK_BYTES}`]);
 }
 
-async function sequentialWrite(trial: Trial): Promise<Measurement> {
+export async function sequentialWrite(trial: Trial, row = 'seq-write'): Promise<Measurement> {
   const source = await trial.fixtures.randomFile(FILE_BYTES);
   const cost = await trial.timeWrite(() =>
     run(['dd', `if=${source}`, `of=${trial.path(FILE)}`, 'bs=1M', 'conv=fsync']),
   );
-  trial.expect({ row: 'seq-write', verify: () => run(['cmp', source, trial.path(FILE)]) });
+  trial.expect({ row, verify: () => run(['cmp', source, trial.path(FILE)]) });
   return { ...cost, value: FILE_BYTES / MiB / cost.seconds };
 }
 

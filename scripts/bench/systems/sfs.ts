@@ -9,7 +9,7 @@ import { Daemon, run } from '../processes.js';
 import { startMount } from './mounts.js';
 import { S3_KEYS, type SfsOptions, type System } from './system.js';
 
-const SFS = fileURLToPath(new URL('../../sfs', import.meta.url));
+export const SFS = fileURLToPath(new URL('../../sfs', import.meta.url));
 const PROFILER = new URL('../profiler.js', import.meta.url).href;
 
 function daemonEnvironment({ nodeOptions, profileDir }: SfsOptions, role: string): NodeJS.ProcessEnv {
@@ -20,7 +20,7 @@ function daemonEnvironment({ nodeOptions, profileDir }: SfsOptions, role: string
   };
 }
 
-function untilReady(daemon: Daemon): Promise<void> {
+export function untilReady(daemon: Daemon): Promise<void> {
   return daemon.waitUntil(() => /^ready/m.test(daemon.output));
 }
 
@@ -48,7 +48,7 @@ export const sfs: System = {
       filerApi: {
         address: `${LOOPBACK}:${filerPort}`,
         secret: secret.SFS_SECRET,
-        token: mintToken(secret.SFS_SECRET, { kind: 'path', path: '/', write: true }, 86_400),
+        token,
         syncTo(other, path) {
           const ends = [`--from=${this.address}`, `--to=${other.address}`, `--from-path=${path}`];
           const env = { ...secret, SFS_TO_SECRET: other.secret, ...daemonEnvironment(options, 'sync') };

@@ -1,0 +1,44 @@
+/** What a second copy costs. Both clusters have two volume servers, on the one disk. */
+import { join } from 'node:path';
+import { freePort } from '../ports.js';
+import { Daemon } from '../processes.js';
+import { SFS, sfs, untilReady } from '../systems/sfs.js';
+import type { System } from '../systems/system.js';
+import { sequentialWrite } from './stream.js';
+import type { Suite } from './suite.js';
+import { cp } from './tree.js';
+
+function withReplication(digits: string, title: string, kind: System['kind']): System {
+  return {
+    id: `sfs-${digits}`,
+    title,
+    kind,
+    async start(dir, options) {
+      const cluster = await sfs.start(dir, { ...options, serverFlags: ['--replication', digits] });
+      const flags = [`--data-dir=${join(dir, 'second')}`, `--port=${await freePort()}`];
+      const second = new Daemon([SFS, 'volume', ...flags, `--master=${cluster.blobApi!.master}`], join(dir, 'second.log'), {
+        SFS_SECRET: cluster.filer!.secret,
+      });
+      await untilReady(second);
+      return {
+        ...cluster,
+        pids: [...cluster.pids, ...second.pids],
+        stop: () => cluster.stop().then(() => second.stop('SIGTERM')),
+      };
+    },
+  };
+}
+
+export const copies: Suite = {
+  id: 'copies',
+  systems: [withReplication('000', 'sfs with one copy', 'peer'), withReplication('001', 'sfs with two copies', 'sfs')],
+  rows: [
+    { id: 'copies-cp', title: 'cp -a', unit: 's', measure: (trial) => cp(trial, 'copies-cp') },
+    {
+      id: 'copies-write',
+      title: '1 GiB write with fsync',
+      unit: 'MiB/s',
+      measure: (trial) => sequentialWrite(trial, 'copies-write'),
+    },
+  ],
+};
