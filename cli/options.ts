@@ -10,8 +10,7 @@ import {
   parseRate,
   parseReplicationDigits,
   parseSize,
-  sizeBetween,
-} from './values.js';
+  sizeBetween, wholeNumber } from './values.js';
 
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORTS = { master: 9333, volume: 8080, filer: 8888 };
@@ -71,6 +70,11 @@ export function store(): Option {
     '--store <url>',
     'keep the state in PostgreSQL, where standbys share it: postgres://USER@HOST/DB',
   ).env('SFS_STORE');
+}
+
+export function bulkPort(): Option {
+  const description = "the port for files' bytes, which clients learn from the master (default: a free one)";
+  return new Option('--bulk-port <port>', description).argParser(wholeNumber(0, 65_535));
 }
 
 export function volumeSize(): Option {

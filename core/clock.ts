@@ -14,6 +14,20 @@ export function monotonicMs(): number {
   return performance.now();
 }
 
+/** The monotonic clock stands still while a machine is suspended, and the wall clock may be set back. */
+export class Stopwatch {
+  private readonly monotonicStartMs = monotonicMs();
+  private readonly wallStartMs = Date.now();
+
+  get atMostMs(): number {
+    return Math.max(monotonicMs() - this.monotonicStartMs, Date.now() - this.wallStartMs);
+  }
+
+  startedAfter(other: Stopwatch): boolean {
+    return this.monotonicStartMs > other.monotonicStartMs;
+  }
+}
+
 export function sleep(ms: number): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, ms));
 }

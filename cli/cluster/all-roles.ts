@@ -19,6 +19,7 @@ export interface AllRolesOptions {
   readonly host: string;
   /** A role with no port takes its usual one, or a free one if that is taken. */
   readonly ports: Partial<Record<Role, number>>;
+  readonly bulkPort?: number;
   readonly secret: string;
   readonly storeUrl?: string;
   readonly encryptionKeys?: readonly Buffer[];
@@ -61,7 +62,7 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
     );
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
-      withVolumeApi(http, startVolumeServer, { ...own, ...member, dataDirs: [dataDir], maxBytes }),
+      withVolumeApi(http, startVolumeServer, { ...own, ...member, dataDirs: [dataDir], maxBytes, bulkPort: options.bulkPort }),
     );
     const filer = await start('filer', (own) =>
       withFilerApi(http, startFiler, { ...own, ...member, storeUrl, encryptionKeys }),

@@ -29,6 +29,7 @@ interface Flags
   readonly masterPort: number;
   readonly volumePort: number;
   readonly filerPort: number;
+  readonly bulkPort?: number;
   readonly volumeSize: number;
   readonly maxSize?: number;
   readonly embedded?: boolean;
@@ -47,6 +48,7 @@ export function define(command: Command): void {
     .addOption(option.port('--master-port', 'master'))
     .addOption(option.port('--volume-port', 'volume'))
     .addOption(option.port('--filer-port', 'filer'))
+    .addOption(option.bulkPort())
     .addOption(option.volumeSize())
     .addOption(option.maxSize())
     .addOption(option.store())
@@ -78,6 +80,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     dataDir,
     host,
     ports: { master: port('masterPort'), volume: port('volumePort'), filer: port('filerPort') },
+    bulkPort: flags.bulkPort,
     secret: secret.value,
     storeUrl: embedded ? undefined : flags.store,
     encryptionKeys: givenEncryptionKeys(flags),

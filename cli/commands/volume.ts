@@ -12,6 +12,7 @@ interface Flags extends Omit<option.ServerFlags, 'dataDir'>, HttpFlags {
   readonly dataDir: string[];
   readonly diskType?: string[];
   readonly port: number;
+  readonly bulkPort?: number;
   readonly master: string[];
   readonly dataCenter?: string;
   readonly rack?: string;
@@ -42,6 +43,7 @@ export function define(command: Command): void {
     .addOption(option.addresses('master').makeOptionMandatory())
     .addOption(option.host())
     .addOption(option.port('--port', 'volume'))
+    .addOption(option.bulkPort())
     .option('--data-center <name>', 'the data center that this server is in')
     .option('--rack <name>', 'the rack that this server is in')
     .addOption(option.maxSize())
@@ -63,6 +65,7 @@ async function run(flags: Flags, command: Command): Promise<void> {
     diskTypes: dirs.map((_, index) => types[index % types.length] ?? ''),
     host,
     port,
+    bulkPort: flags.bulkPort,
     masters: flags.master,
     secret: secret.value,
     dataCenter,

@@ -5,6 +5,8 @@ export interface BlobId {
   readonly volume: number;
   readonly key: number;
   readonly cookie: number;
+  /** Given for a file's blobs, which are never written anew with other bytes. It opens a faster way to large ones. */
+  readonly blobSize?: number;
 }
 
 export interface NewBlob {

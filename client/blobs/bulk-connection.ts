@@ -3,7 +3,7 @@
  * when its reply is in or the socket is gone, so its buffers are never touched afterwards.
  */
 import type { Socket } from 'node:net';
-import { BLOCK_BYTES, coveringBytes, isIntactInPieces, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
+import { BLOCK_BYTES, coveringBytes, isIntactInPieces, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
 import { KiB, MiB } from '../../core/units.js';
 import { formatAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
@@ -67,6 +67,7 @@ interface Pending {
 }
 
 function weightOf({ op, request }: BulkCall): number {
+  if (op === Op.Locate) return sumBytesFor(MAX_BLOB_BYTES);
   return op === Op.List ? MAX_LISTING_BYTES : request.length;
 }
 

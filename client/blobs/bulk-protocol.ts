@@ -31,6 +31,8 @@ export enum Op {
   Replicate = 6,
   /** From a peer: `length` bytes of a volume's file, from byte `key`, if the file's salt is `cookie`. */
   Fetch = 7,
+  /** Where the blob lies on the server's machine, as a `BlobPlace`. It is empty for a sealed volume. */
+  Locate = 8,
   /** Between the holders of a sealed volume. `key` is its generation, and `cookie` a {@link ShardAccess}. */
   ReadShard = 16,
   WriteShard = 17,

@@ -13,6 +13,7 @@ import {
   type WriteOptions,
 } from './blob-store.js';
 import { BulkError, LISTED_BLOB_BYTES, MAX_LISTED_BLOBS, Op, Status } from './bulk-protocol.js';
+import { DirectReads } from './direct-reads.js';
 import { Patience } from './patience.js';
 import { VolumeServers } from './volume-servers.js';
 import { WriteTargets } from './write-targets.js';
@@ -37,6 +38,7 @@ export class ClusterBlobStore implements BlobStore {
   private readonly master: MasterConnection;
   private readonly servers: VolumeServers;
   private readonly patience: Patience;
+  private readonly direct = new DirectReads((id) => this.servers.locate(id));
   private readonly targets = new Map<string, WriteTargets>();
 
   constructor({ masters, secret, log, patienceMs }: ClusterBlobStoreOptions) {
@@ -86,9 +88,11 @@ export class ClusterBlobStore implements BlobStore {
     }
     const request = { volume: id.volume, key: id.key, cookie: id.cookie, offset, length: into.length };
     try {
-      await this.patience.persist('read a blob', (deadlineMs) =>
-        this.servers.send({ op: Op.Read, request, into, deadlineMs }),
-      );
+      await this.patience.persist('read a blob', async (deadlineMs) => {
+        const isFirstTry = deadlineMs === Infinity;
+        if (isFirstTry && this.direct.suits(id) && (await this.direct.read(id, offset, into))) return;
+        await this.servers.send({ op: Op.Read, request, into, deadlineMs });
+      });
     } catch (error) {
       const { cause } = error as FsError;
       if (isVolumeGone(error)) throw new FsError('EIO', (error as FsError).message);
@@ -126,6 +130,7 @@ export class ClusterBlobStore implements BlobStore {
 
   close(): void {
     this.patience.close();
+    this.direct.close();
     this.master.close();
     this.servers.close();
   }

@@ -9,6 +9,10 @@ export class Nearness {
   /** From the environment, or else that of a volume server on this machine. */
   private place = placeFromEnvironment();
 
+  isHere({ host }: Location): boolean {
+    return this.ownHosts.has(host) || host === 'localhost';
+  }
+
   /** The nearest first, and otherwise in the order given. */
   sort<T extends Location>(locations: readonly T[]): T[] {
     this.place ??= locations.find(({ host }) => this.ownHosts.has(host));

@@ -1,9 +1,11 @@
 /** Connections to the volume servers, and which of them hold which volume. A call waits for the master only on a miss. */
 import { LRUCache } from 'lru-cache';
 import type { Location, LookupResponse } from '../../proto/generated/master.js';
+import { BlobPlace } from '../../proto/generated/volume.js';
 import type { MasterConnection } from '../master/master-connection.js';
 import { parseAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
+import type { BlobId } from './blob-store.js';
 import { BulkConnection, type BulkAddress, type BulkCall } from './bulk-connection.js';
 import { BulkError, Op, Status } from './bulk-protocol.js';
 import { Nearness } from './nearness.js';
@@ -28,7 +30,7 @@ export class VolumeServer {
 
   send(call: BulkCall): Promise<Buffer> {
     if (this.isClosed) return Promise.reject(new UnavailableError('the blob store is closed'));
-    const lane = call.into ? 'reads' : 'changes';
+    const lane = call.into || call.op === Op.Locate ? 'reads' : 'changes';
     let connection = this[lane];
     if (connection === undefined || connection.failure) connection = this[lane] = this.connect();
     return connection.send(call);
@@ -47,6 +49,8 @@ export interface Route {
   /** Every copy, the nearest first. */
   readonly servers: readonly VolumeServer[];
   readonly isReplicated: boolean;
+  /** Its one copy is on this machine. */
+  readonly isOnlyHere: boolean;
   staleAtMs: number;
   /** It has failed since the master named it. */
   isDoubted: boolean;
@@ -97,6 +101,7 @@ export class VolumeServers {
       primary: this.at(places[0]),
       servers: this.nearness.sort(places).map((place) => this.at(place)),
       isReplicated: replicated || places.length > 1,
+      isOnlyHere: places.length === 1 && this.nearness.isHere(places[0]),
       staleAtMs: performance.now() + REPLICA_ROUTE_MS,
       isDoubted: false,
     };
@@ -120,6 +125,14 @@ export class VolumeServers {
       if (route !== known || !route.isReplicated || !hasStatus(error, Status.Missing)) throw error;
       return this.askEach(await this.lookUp(volume, route, false), call);
     }
+  }
+
+  /** Undefined unless the only copy is on this machine. Of several, a read must be free to turn to another. */
+  async locate({ volume, key, cookie }: BlobId): Promise<BlobPlace | undefined> {
+    const route = this.routes.get(volume) ?? (await this.lookUp(volume, undefined, false));
+    if (!route.isOnlyHere) return undefined;
+    const request = { volume, key, cookie, offset: 0, length: 0 };
+    return BlobPlace.decode(await this.send({ op: Op.Locate, request, deadlineMs: Infinity }));
   }
 
   close(): void {

@@ -1,6 +1,6 @@
 // One stream to the filer, with its requests in flight. It lives until the first failure.
 
-import { monotonicMs } from '../../core/clock.js';
+import { monotonicMs, Stopwatch } from '../../core/clock.js';
 import { FsError, isErrorCode, Refusal } from '../../core/errors.js';
 import type { Reply, Request, ServerMessage } from '../../proto/generated/filer.js';
 import type { Dialer, FilerStream } from './dialer.js';
@@ -30,11 +30,11 @@ export function errorOf({ errorCode, errorMessage, errorReason }: Reply): FsErro
 export class FilerLink {
   /** The last message received. */
   serial = 0;
-  /** When the newest request that has been answered was sent: the filer had heard from this client by then. */
-  confirmedMs = -Infinity;
+  /** Started when the newest request that has been answered was sent. */
+  private confirmed: Stopwatch | undefined;
   receivedMs = monotonicMs();
   private readonly stream: FilerStream;
-  private readonly inFlight = new Map<number, { sentMs: number; handler: ReplyHandler }>();
+  private readonly inFlight = new Map<number, { sinceSent: Stopwatch; handler: ReplyHandler }>();
   private outbox: Request[] = [];
   private failure: LinkLostError | undefined;
 
@@ -50,10 +50,15 @@ export class FilerLink {
     });
   }
 
+  /** At most this long ago, the filer had heard from this client. */
+  get unconfirmedMs(): number {
+    return this.confirmed?.atMostMs ?? Infinity;
+  }
+
   /** Requests made in one go share a batch. */
   send(request: Request, handler?: ReplyHandler): void {
     if (this.failure) return handler?.lost(this.failure);
-    if (handler) this.inFlight.set(request.id, { sentMs: monotonicMs(), handler });
+    if (handler) this.inFlight.set(request.id, { sinceSent: new Stopwatch(), handler });
     if (this.outbox.push(request) === 1) this.flushSoon();
     else if (this.outbox.length === MAX_BATCH_REQUESTS) this.flush();
   }
@@ -87,7 +92,7 @@ export class FilerLink {
     const waiting = this.inFlight.get(reply.id);
     if (!waiting) return;
     this.inFlight.delete(reply.id);
-    this.confirmedMs = Math.max(this.confirmedMs, waiting.sentMs);
+    if (!this.confirmed?.startedAfter(waiting.sinceSent)) this.confirmed = waiting.sinceSent;
     waiting.handler.answered(reply);
   }
 }

@@ -88,7 +88,7 @@ export class FilerSession {
   /** How much longer leases may be relied on. */
   get trustedForMs(): number {
     if (this.state !== 'ready' || !this.link || !this.welcome) return 0;
-    return this.link.confirmedMs + this.welcome.leaseMs * TRUSTED_SHARE - monotonicMs();
+    return this.welcome.leaseMs * TRUSTED_SHARE - this.link.unconfirmedMs;
   }
 
   /** The last message received on the current stream. */

@@ -4,7 +4,7 @@ import { BulkError, MAX_LISTED_BLOBS, Status, type Request } from '../../client/
 import { checksum, isIntact, type Blocks } from '../../core/blob-blocks.js';
 import { messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import { ReplicaRole } from '../../proto/generated/volume.js';
+import { BlobPlace, ReplicaRole } from '../../proto/generated/volume.js';
 import type { Disk } from './disk.js';
 import { Mender } from './replica/mender.js';
 import type { SealedStore } from './sealed/sealed-store.js';
@@ -56,6 +56,16 @@ export class BlobService {
       this.counts.damaged_reads++;
       void this.mender.mend(volume, request.key);
       throw refusal;
+    }
+  }
+
+  /** Empty for a blob that is not in a plain file. */
+  async locate(request: Request, room: Buffer): Promise<BlobPlace> {
+    const { volume } = this.find(request);
+    try {
+      return volume instanceof PlainVolume ? await volume.locate(request, room) : BlobPlace.create();
+    } catch (error) {
+      throw this.explain(error, Status.Damaged, 'read', request);
     }
   }
 

@@ -2,7 +2,7 @@
 // from when it saw that renewal, so two terms never overlap. One that has ended never resumes.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { monotonicMs } from '../../../core/clock.js';
+import { Stopwatch } from '../../../core/clock.js';
 import { causeOf } from '../store/database.js';
 import type { KeyValueStore } from '../store/store.js';
 import type { Seat } from './seat.js';
@@ -12,16 +12,6 @@ export const TERM_MS = 4000;
 /** The holder stops sooner, which allows for clocks that run apart. */
 const HELD_MS = 0.9 * TERM_MS;
 const RENEW_EVERY_MS = 400;
-
-/** The monotonic clock stands still while a machine is suspended, and the wall clock may be set back. */
-export class Stopwatch {
-  private readonly monotonicStartMs = monotonicMs();
-  private readonly wallStartMs = Date.now();
-
-  get atMostMs(): number {
-    return Math.max(monotonicMs() - this.monotonicStartMs, Date.now() - this.wallStartMs);
-  }
-}
 
 export class Term {
   /** The shared store, fenced by this term. Absent for a server on its own, whose term lasts until it stops. */

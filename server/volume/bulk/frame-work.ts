@@ -18,8 +18,9 @@ import {
 import { coveringBytes, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
 import { messageOf } from '../../../core/errors.js';
 import { writeUint53 } from '../../../core/uint53.js';
+import { BlobPlace } from '../../../proto/generated/volume.js';
 import type { BlobService } from '../blob-service.js';
-import { roomForRead } from '../store/read-blob.js';
+import { ROOM_FOR_HEAD, roomForRead } from '../store/read-blob.js';
 import { recordBytesFor } from '../store/record.js';
 import type { BlobName } from '../store/volume.js';
 
@@ -38,6 +39,7 @@ function bufferBytesFor(op: Op, request: Request): number {
   if (op === Op.Read) return roomForRead(request);
   if (op === Op.ReadShard) return coveringBytes(request.offset, request.length);
   if (movesRecords(op)) return request.length;
+  if (op === Op.Locate) return ROOM_FOR_HEAD;
   return op === Op.List ? MAX_LISTED_BLOBS * LISTED_BLOB_BYTES : 0;
 }
 
@@ -70,6 +72,7 @@ export function runFrame(blobs: BlobService, op: Op, requests: readonly Request[
 
 function runEntry(blobs: BlobService, op: Op, request: Request, buffer: Buffer): Promise<Outcome> {
   if (op === Op.Read) return blobs.read(request, buffer);
+  if (op === Op.Locate) return blobs.locate(request, buffer).then((place) => Buffer.from(BlobPlace.encode(place).finish()));
   if (op === Op.Replicate) return blobs.replicate(request, buffer);
   if (op === Op.Fetch) return blobs.fetch(request, buffer);
   if (op === Op.ReadShard) return blobs.sealed.readShard(request, buffer);

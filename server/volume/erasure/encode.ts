@@ -5,7 +5,7 @@
 import { BLOCK_BYTES } from '../../../core/blob-blocks.js';
 import { allEnded, inLanes, type Meter } from '../sealed/meter.js';
 import { PIECE_BYTES } from '../sealed/shard-file.js';
-import type { ByteSource } from '../store/file-io.js';
+import type { ByteSource } from '../../../core/file-io.js';
 import type { Shards } from './shards.js';
 
 /** One row is read while another is multiplied and a third is on its way. */

@@ -9,7 +9,7 @@ import { ReedSolomon, type Pieces } from '../../../native/reed-solomon.js';
 import type { Manifest } from '../../../proto/generated/volume.js';
 import type { Holder } from '../sealed/holders.js';
 import { PIECE_BYTES } from '../sealed/shard-file.js';
-import { splitSource, type ByteSource } from '../store/file-io.js';
+import { splitSource, type ByteSource } from '../../../core/file-io.js';
 
 /** For all the reconstructions of a process. */
 const MEMORY_BYTES = 128 * MiB;

@@ -7,7 +7,7 @@ import { readFileIfPresent, writeFileDurably } from '../../../core/durable-file.
 import type { Logger } from '../../../core/log.js';
 import { Mutex } from '../../../core/mutex.js';
 import { crc32c } from '../../../native/index.js';
-import { writeFully } from '../store/file-io.js';
+import { writeFully } from '../../../core/file-io.js';
 
 const MAGIC = 'SFSDELET';
 const VERSION = 1;

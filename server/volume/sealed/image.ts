@@ -4,7 +4,7 @@
  */
 import { KiB, MiB } from '../../../core/units.js';
 import type { VolumeHeader } from '../../../proto/generated/volume.js';
-import type { ByteSource } from '../store/file-io.js';
+import type { ByteSource } from '../../../core/file-io.js';
 import { maskOf, toggleMask } from '../store/record.js';
 import { encodeVolumeHeader, VOLUME_HEADER_BYTES } from '../store/volume-header.js';
 import { BlobTable, firstWhere, type TableEntry } from './blob-table.js';

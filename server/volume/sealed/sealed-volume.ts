@@ -13,7 +13,7 @@ import type { Directions, DirectRequest, HoldingId } from '../../../proto/genera
 import type { Peer } from '../../../proto/generated/replica.js';
 import { VolumeHeader, type HoldingReport, type Manifest } from '../../../proto/generated/volume.js';
 import { isDamage, Shards } from '../erasure/shards.js';
-import type { ByteSource } from '../store/file-io.js';
+import type { ByteSource } from '../../../core/file-io.js';
 import { readBlob } from '../store/read-blob.js';
 import type { BlobName, BlobRange, BlobVolume } from '../store/volume.js';
 import { remoteSource } from '../tier/remote-image.js';

@@ -9,7 +9,7 @@ import { BLOCK_BYTES, isIntact, sumBytesFor, type Blocks } from '../../../core/b
 import { MiB } from '../../../core/units.js';
 import { allocate, crc32c, dropCached } from '../../../native/index.js';
 import { ShardHeader, type Manifest } from '../../../proto/generated/volume.js';
-import { fileSource, writeFully, type ByteSource } from '../store/file-io.js';
+import { fileSource, writeFully, type ByteSource } from '../../../core/file-io.js';
 import { DRAFT_SUFFIX } from '../store/volume-file.js';
 import { tableBytesFor } from './blob-table.js';
 

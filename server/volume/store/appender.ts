@@ -5,7 +5,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { toError } from '../../../core/errors.js';
 import type { Stamp } from '../../../proto/generated/volume.js';
-import { writeFully } from './file-io.js';
+import { writeFully } from '../../../core/file-io.js';
 import type { IndexEntry } from './index-file.js';
 import { maskOf, toggleMask, type RecordKind } from './record.js';
 

@@ -7,11 +7,11 @@ import type { Blocks } from '../../../core/blob-blocks.js';
 import type { Logger } from '../../../core/log.js';
 import { compareStamps } from '../../../core/placement/position.js';
 import { MiB } from '../../../core/units.js';
-import { ReplicaRole, type Stamp, type VolumeReport } from '../../../proto/generated/volume.js';
+import { ReplicaRole, type BlobPlace, type Stamp, type VolumeReport } from '../../../proto/generated/volume.js';
 import { Membership } from '../replica/membership.js';
 import type { PeerCopy } from '../replica/peers.js';
 import type { NewRecord } from './appender.js';
-import { readBlob, readHeader, type StoredRecord } from './read-blob.js';
+import { findBody, readBlob, readHeader, type StoredRecord } from './read-blob.js';
 import {
   encodeRecordHead,
   intactHeaderOf,
@@ -87,6 +87,14 @@ export class PlainVolume implements Volume {
     const record = this.find(range.key);
     if (record === undefined) throw new BulkError(Status.Missing, 'no such blob');
     return await this.file.reading(() => readBlob(record, range, room));
+  }
+
+  async locate(name: BlobName, room: Buffer): Promise<BlobPlace> {
+    this.membership.checkRead();
+    const { file } = this;
+    const record = this.find(name.key);
+    if (record === undefined) throw new BulkError(Status.Missing, 'no such blob');
+    return await file.reading(async () => ({ ...(await findBody(record, name, room)), ...(await file.address()) }));
   }
 
   async write(name: BlobWrite, blocks: Blocks): Promise<void> {

@@ -1,7 +1,8 @@
 /** Reads a range of a stored blob: one read for a whole blob, or else one for the sums and one for the blocks. */
 import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
-import { blockStart, coveringBytes, isIntact, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
-import type { ByteSource } from './file-io.js';
+import { blockStart, coveringBytes, isIntact, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
+import type { ByteSource } from '../../../core/file-io.js';
+import type { BlobPlace } from '../../../proto/generated/volume.js';
 import {
   ALIGNMENT,
   decodeRecordHeader,
@@ -11,7 +12,7 @@ import {
   type Place,
   type RecordHeader,
 } from './record.js';
-import type { BlobRange } from './volume.js';
+import type { BlobName, BlobRange } from './volume.js';
 
 export interface StoredRecord extends Place {
   readonly source: ByteSource;
@@ -22,6 +23,9 @@ export interface StoredRecord extends Place {
 function headBytesFor({ offset, length }: BlobRange): number {
   return RECORD_HEADER_BYTES + sumBytesFor(offset + length);
 }
+
+/** For a record's header and all its sums. */
+export const ROOM_FOR_HEAD = RECORD_HEADER_BYTES + sumBytesFor(MAX_BLOB_BYTES);
 
 export function roomForRead(range: BlobRange): number {
   return headBytesFor(range) + ALIGNMENT + coveringBytes(range.offset, range.length);
@@ -54,6 +58,16 @@ export async function readBlob(record: StoredRecord, range: BlobRange, room: Buf
   const blocks = { sums, data };
   if (!isIntact(blocks)) throw damaged(record, range, 'fails its checksum');
   return blocks;
+}
+
+/** Where in the file a blob's bytes are, and their sums, which lie in `room`. */
+export async function findBody(record: StoredRecord, { key, cookie }: BlobName, room: Buffer): Promise<Pick<BlobPlace, 'dataOffset' | 'sizeBytes' | 'sums'>> {
+  const { source, offset, recordBytes, salt } = record;
+  const head = room.subarray(0, Math.min(recordBytes, RECORD_HEADER_BYTES + sumBytesFor(Math.min(recordBytes, MAX_BLOB_BYTES))));
+  await source.read(head, offset);
+  const { bodyBytes } = checkHeader(decodeRecordHeader(head, maskOf(salt, offset)), record, { key, cookie, offset: 0, length: 0 });
+  const sums = head.subarray(RECORD_HEADER_BYTES, RECORD_HEADER_BYTES + sumBytesFor(bodyBytes));
+  return { dataOffset: offset + recordBytes - bodyBytes, sizeBytes: bodyBytes, sums };
 }
 
 function checkHeader(header: RecordHeader | undefined, record: StoredRecord, range: BlobRange): RecordHeader {

@@ -1,7 +1,7 @@
 /** Reads records without an index. Damage hides only the records that it touches: the scan finds the next good one. */
 import { isIntact } from '../../../core/blob-blocks.js';
 import { MiB } from '../../../core/units.js';
-import type { ByteSource } from './file-io.js';
+import type { ByteSource } from '../../../core/file-io.js';
 import {
   ALIGNMENT,
   decodeRecordHeader,

@@ -1,16 +1,17 @@
 /** One append-only file of records, with its index. The index shows only what is durable. */
 import { randomInt } from 'node:crypto';
 import { open, rename, rm, type FileHandle } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { syncDirectory } from '../../../core/durable-file.js';
 import { toError } from '../../../core/errors.js';
+import { identityOf, thisBoot } from '../../../core/local-files.js';
 import type { Logger } from '../../../core/log.js';
 import type { Position } from '../../../core/placement/position.js';
 import { dropCached } from '../../../native/index.js';
-import type { Stamp, VolumeHeader } from '../../../proto/generated/volume.js';
+import type { BlobPlace, Stamp, VolumeHeader } from '../../../proto/generated/volume.js';
 import { Appender, type NewRecord } from './appender.js';
 import { BlobIndex } from './blob-index.js';
-import { fileSource, writeFully, type ByteSource } from './file-io.js';
+import { fileSource, writeFully, type ByteSource } from '../../../core/file-io.js';
 import { IndexFile, type IndexEntry } from './index-file.js';
 import { laterStamp, maskOf, RecordKind, toggleMask } from './record.js';
 import { scanRecords } from './scan.js';
@@ -30,6 +31,7 @@ export class VolumeFile {
   committedBytes = VOLUME_HEADER_BYTES;
   private readonly indexFile: IndexFile;
   private readonly appender: Appender;
+  private identity: string | undefined;
   private readers = 0;
   private onLastReader: (() => void) | undefined;
 
@@ -111,6 +113,12 @@ export class VolumeFile {
     await writeFully(this.file, [record], offset);
     // A sync reports a failure once, and it may be that of an append.
     await this.file.datasync().catch((error: unknown) => Promise.reject((this.appender.failure ??= toError(error))));
+  }
+
+  /** How another process on this machine finds the file. */
+  async address(): Promise<Pick<BlobPlace, 'bootId' | 'path' | 'fileIdentity'>> {
+    this.identity ??= await identityOf(this.file);
+    return { bootId: thisBoot(), path: resolve(this.stem + DATA_SUFFIX), fileIdentity: this.identity };
   }
 
   /** The next reads come from the disk itself. */

@@ -4,7 +4,7 @@ import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { sleep } from '../../../core/clock.js';
 import type { Manifest } from '../../../proto/generated/volume.js';
 import { inLanes, type Meter } from '../sealed/meter.js';
-import { splitSource, type ByteSource } from '../store/file-io.js';
+import { splitSource, type ByteSource } from '../../../core/file-io.js';
 
 const UPLOADS_AT_ONCE = 2;
 /** S3 expects its clients to repeat a call that it was too busy for, or that met a connection as it closed. */

@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { readCached } from '../../../native/index.js';
+import { readCached } from '../native/index.js';
 
 /** Bytes at positions: a volume's file, or anything that can stand in for one. */
 export interface ByteSource {

@@ -1,0 +1,141 @@
+/**
+ * Reads large blobs straight from a volume's file, where its server runs on this machine and the file may be opened.
+ * The server says once where a blob lies and what its checksums are, and every block is checked against those. On any
+ * doubt the caller asks the server, which alone reports damage and absence.
+ */
+import { open, type FileHandle } from 'node:fs/promises';
+import { LRUCache } from 'lru-cache';
+import { blockStart, coveringBytes, isIntact, sumBytesFor } from '../../core/blob-blocks.js';
+import { fileSource, type ByteSource } from '../../core/file-io.js';
+import { identityOf, thisBoot } from '../../core/local-files.js';
+import { KiB, MiB } from '../../core/units.js';
+import type { BlobPlace } from '../../proto/generated/volume.js';
+import type { BlobId } from './blob-store.js';
+
+/** A smaller blob is read whole in the one round trip that asking for its place would take. */
+const MIN_BLOB_BYTES = 512 * KiB;
+/** Enough for the checksums of 16 GiB. */
+const PLACES_BYTES = 16 * MiB;
+/** An open file keeps its space after a vacuum has replaced it. */
+const OPEN = { max: 64, ttl: 5000, ttlAutopurge: true };
+const CLOSED_VOLUMES = { max: 4096, ttl: 60_000 };
+/** When small reads of one blob keep waiting for the disk, the rest of it is likely to be wanted too. */
+const SCATTERED = { bytes: 64 * KiB, misses: 3, withinMs: 1000 };
+const WARMING = { pieceBytes: 4 * MiB, atOnce: 2 };
+
+interface Known {
+  readonly id: BlobId;
+  readonly place: BlobPlace;
+  misses: number;
+  missedAtMs: number;
+}
+
+interface OpenFile {
+  readonly handle: FileHandle;
+  readonly source: ByteSource;
+}
+
+export class DirectReads {
+  private readonly known = new LRUCache<number, Known>({
+    maxSize: PLACES_BYTES,
+    sizeCalculation: ({ place }) => place.sums.length + 512,
+  });
+  private readonly locating = new Map<number, Promise<Known | undefined>>();
+  /** By identity. A handle that is closed lets the read in flight end, and fails the next. */
+  private readonly files = new LRUCache<string, Promise<OpenFile | undefined>>({
+    ...OPEN,
+    dispose: (file) => void file.then((opened) => opened?.handle.close()).catch(() => undefined),
+  });
+  private readonly closedVolumes = new LRUCache<number, true>(CLOSED_VOLUMES);
+  private warming = 0;
+  private scratch: Buffer | undefined;
+
+  /** `locate` resolves with undefined for a volume that cannot be read this way. */
+  constructor(private readonly locate: (id: BlobId) => Promise<BlobPlace | undefined>) {}
+
+  suits({ volume, blobSize = 0 }: BlobId): boolean {
+    return blobSize >= MIN_BLOB_BYTES && !this.closedVolumes.has(volume);
+  }
+
+  /** Says whether it has filled `into`. It rejects only if `locate` does. */
+  async read(id: BlobId, offset: number, into: Buffer): Promise<boolean> {
+    const known = this.known.get(id.key) ?? (await this.find(id));
+    if (known?.id.cookie !== id.cookie || offset + into.length > known.place.sizeBytes) return false;
+    const file = await this.open(known);
+    const isRead = file !== undefined && (await this.readFrom(file, known, offset, into).catch(() => false));
+    if (!isRead) this.known.delete(id.key);
+    return isRead;
+  }
+
+  close(): void {
+    this.files.clear();
+  }
+
+  private find(id: BlobId): Promise<Known | undefined> {
+    const found = this.locating.get(id.key) ?? this.ask(id).finally(() => this.locating.delete(id.key));
+    this.locating.set(id.key, found);
+    return found;
+  }
+
+  private async ask(id: BlobId): Promise<Known | undefined> {
+    const place = await this.locate(id);
+    if (!place?.bootId || place.bootId !== thisBoot()) return void this.closedVolumes.set(id.volume, true);
+    // The checksums are a view of a reply's buffer, which may be shared with much else.
+    const sums = Buffer.allocUnsafeSlow(place.sums.length).fill(place.sums);
+    const known = { id, place: { ...place, sums }, misses: 0, missedAtMs: 0 };
+    this.known.set(id.key, known);
+    return known;
+  }
+
+  private open({ id, place }: Known): Promise<OpenFile | undefined> {
+    let file = this.files.get(place.fileIdentity);
+    if (file === undefined) {
+      file = openIfSame(place).catch(() => void this.closedVolumes.set(id.volume, true));
+      this.files.set(place.fileIdentity, file);
+    }
+    return file;
+  }
+
+  private async readFrom(file: OpenFile, known: Known, offset: number, into: Buffer): Promise<boolean> {
+    const { dataOffset, sizeBytes, sums } = known.place;
+    const start = blockStart(offset);
+    const length = Math.min(coveringBytes(offset, into.length), sizeBytes - start);
+    const data = length === into.length ? into : Buffer.allocUnsafe(length);
+    const reading = file.source.read(data, dataOffset + start);
+    if (reading) {
+      await reading;
+      if (length <= SCATTERED.bytes) this.noteMiss(file, known);
+    }
+    if (!isIntact({ sums: sums.subarray(sumBytesFor(start)), data })) return false;
+    if (data !== into) data.copy(into, 0, offset - start);
+    return true;
+  }
+
+  private noteMiss(file: OpenFile, known: Known): void {
+    const nowMs = performance.now();
+    known.misses = nowMs - known.missedAtMs < SCATTERED.withinMs ? known.misses + 1 : 1;
+    known.missedAtMs = nowMs;
+    if (known.misses < SCATTERED.misses || this.warming === WARMING.atOnce) return;
+    known.misses = 0;
+    this.warming++;
+    void this.warm(file, known.place)
+      .catch(() => undefined)
+      .then(() => this.warming--);
+  }
+
+  /** Brings the blob into the page cache. The kernel would cut a mere hint down to its read-ahead size. */
+  private async warm({ handle }: OpenFile, { dataOffset, sizeBytes }: BlobPlace): Promise<void> {
+    this.scratch ??= Buffer.allocUnsafeSlow(WARMING.pieceBytes);
+    for (let at = 0; at < sizeBytes; at += WARMING.pieceBytes) {
+      await handle.read(this.scratch, 0, Math.min(WARMING.pieceBytes, sizeBytes - at), dataOffset + at);
+    }
+  }
+}
+
+/** Undefined if the path now leads to another file, as after a vacuum. */
+async function openIfSame({ path, fileIdentity }: BlobPlace): Promise<OpenFile | undefined> {
+  const handle = await open(path, 'r');
+  if ((await identityOf(handle).catch(() => '')) === fileIdentity) return { handle, source: fileSource(handle) };
+  await handle.close();
+  return undefined;
+}
