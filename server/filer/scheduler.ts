@@ -26,7 +26,7 @@ export type Access = 'read' | 'change' | 'ship' | 'session';
 
 export interface Job<T> {
   readonly access: Access;
-  /** The job is dropped if this closes. Absent for the filer's own work. */
+  /** The job is dropped if this closes, or its session ends. Absent for the filer's own work. */
   readonly connection?: Connection;
   run(namespace: Namespace): Promise<T>;
   /** Called as the transaction is staged, before any other runs. */
@@ -40,8 +40,8 @@ interface Waiting {
   domains: ReadonlySet<number>;
 }
 
-function isAbandoned(job: Job<unknown>): boolean {
-  return job.connection?.open === false;
+function isAbandoned({ connection }: Job<unknown>): boolean {
+  return connection?.open === false || connection?.session?.ended === true;
 }
 
 export class Scheduler {

@@ -194,6 +194,7 @@ export class SessionTable {
   }
 
   private forget(session: Session): void {
+    session.ended = true;
     this.sessions.delete(session.id);
     this.awaited.delete(session);
     this.locks.replace(session, []);

@@ -61,6 +61,8 @@ export class Session {
   recovered = false;
   /** The filer had no session for the client when it came, so any locks that it claims are lost. */
   lapsed = false;
+  /** Nothing would ever take back a lease or a lock that it was given now. */
+  ended = false;
   pins = new Set<number>();
   /** Resolves once other clients have acknowledged all of this one's changes. */
   changesAcknowledged: Promise<unknown> = Promise.resolve();
