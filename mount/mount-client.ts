@@ -80,6 +80,8 @@ export interface Vfs {
   status(): MountStatus;
   /** Makes all that has been written durable in the cluster. */
   drain(): Promise<void>;
+  /** As {@link drain}, for a mount that may still be in use: a change that it does not cover fails. */
+  drainForGood(): Promise<void>;
   /** What is not shipped stays in the journal. */
   close(): Promise<void>;
 }
@@ -150,13 +152,20 @@ export class MountClient implements SessionOwner {
     const ranges = new RangeOperations({ ...parts, quotas });
     const fs = createFileSystem({ ...parts, directories, files, ranges }, rootIno);
     this.timer = setInterval(() => files.commitAged(), AGEING_MS);
-    return { fs, status: () => this.status(), drain: () => files.drain(), close: () => this.close() };
+    const drainForGood = async (): Promise<void> => {
+      await files.drain();
+      parts.mutator.seal();
+      await parts.shipper.flush();
+    };
+    return { fs, status: () => this.status(), drain: () => files.drain(), drainForGood, close: () => this.close() };
   }
 
   /** With a goodbye if nothing is left to ship, so that no other client waits for this one's leases to expire. */
   async close(): Promise<void> {
-    const { session, journal, openFiles, keys } = this.parts;
+    const { session, journal, openFiles, keys, mutator } = this.parts;
     clearInterval(this.timer);
+    // The filer would refuse for ever a record that names a blob of a closed reservation.
+    mutator.seal();
     if (session.ready && journal.records.length === 0 && openFiles.all().every(({ writer }) => writer.idle)) {
       await atMost(
         GOODBYE_MS,

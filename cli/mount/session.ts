@@ -98,7 +98,7 @@ export class MountSession {
     this.state = 'draining';
     const status = this.vfs.status();
     if (status.dirtyBytes + status.journalRecords > 0) this.log.info(`unmounted; draining ${describeBacklog(status)}`);
-    const failure = await this.drain().then(() => undefined, messageOf);
+    const failure = await Promise.race([this.vfs.drainForGood(), this.givenUp]).then(() => undefined, messageOf);
     await this.vfs.close();
     if (failure !== undefined) {
       const { mountPoint, cacheDir } = this.facts;

@@ -50,6 +50,7 @@ export interface MutatorParts {
 
 export class Mutator {
   private journalFailing = false;
+  private sealed = false;
   private readonly fenced = new Set<number>();
 
   private readonly view: View = {
@@ -119,6 +120,11 @@ export class Mutator {
     void dropped.finally(() => this.fenced.delete(ino));
   }
 
+  /** Every change fails from now on. Those that are journalled can still be shipped. */
+  seal(): void {
+    this.sealed = true;
+  }
+
   private async behindJournal<T>(request: RequestBody, send: () => T | Promise<T>): Promise<T> {
     const { shipper, openFiles, readOnly } = this.parts;
     if (readOnly) throw new FsError('EROFS');
@@ -129,12 +135,13 @@ export class Mutator {
   }
 
   private checkFence(request: RequestBody): void {
+    if (this.sealed) throw new FsError('EIO', 'the mount is closing');
     if (this.fenced.has(fileWrittenBy(request))) throw lostLockError();
   }
 
   private decide(mutation: Mutation): Effects {
     const { cache, metadata, openFiles } = this.parts;
-    if (this.fenced.size > 0) this.checkFence({ $case: 'mutate', value: mutation });
+    if (this.sealed || this.fenced.size > 0) this.checkFence({ $case: 'mutate', value: mutation });
     const effects = effectsOf(this.view, mutation);
     // An open file that loses its name lives on at the filer.
     if (effects.inodes.some(({ ino, nlink }) => nlink === 0 && openFiles.isOpen(ino))) throw new Undecided();
