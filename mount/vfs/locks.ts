@@ -12,7 +12,7 @@ import type { KernelView } from '../cache/kernel-view.js';
 import type { PageVersions } from '../cache/page-versions.js';
 import type { FileLock } from './file-system.js';
 import type { Metadata } from './metadata.js';
-import type { Mutator } from './mutator.js';
+import { lostLockError, type Mutator } from './mutator.js';
 import type { Handle, OpenFile, OpenFiles } from './open-files.js';
 
 const TYPES = {
@@ -47,18 +47,27 @@ export class Locks {
     return [...this.held.values()].flat();
   }
 
-  /** The handles that took these locks fail from now on, and what was written under them must not reach the file. */
+  /**
+   * The handles that took these locks fail from now on, and what was written under them must not reach the file. A
+   * file's handles share its uncommitted writes, so every one that may lose some fails too.
+   */
   lose(lost: readonly Lock[]): void {
+    const fenced = new Set<OpenFile>();
     for (const lock of lost) {
       this.record({ ...lock, type: TYPES.unlock });
       const file = this.parts.openFiles.get(lock.ino);
       const droppedBytes = file?.writer.dirty?.bytes ?? 0;
       this.parts.log.error({ ino: lock.ino, droppedBytes }, 'lost a lock while cut off; its handles now fail with EIO');
-      for (const handle of file?.handles ?? []) {
-        if (handle.lockOwners.some((taken) => sameOwner(taken, lock))) handle.lostLock = true;
+      if (!file) continue;
+      const dropsWrites = !file.writer.idle;
+      for (const handle of file.handles) {
+        const tookIt = handle.lockOwners.some((taken) => sameOwner(taken, lock));
+        if (tookIt || (dropsWrites && handle.writable)) handle.lostLock = true;
       }
-      if (file) this.parts.mutator.fence(file.ino, file.writer.discard());
+      if (dropsWrites) this.parts.openFiles.lostWrites.set(file.ino, lostLockError());
+      fenced.add(file);
     }
+    for (const file of fenced) this.parts.mutator.fence(file.ino, file.writer.discard());
   }
 
   async test({ file }: Handle, wanted: FileLock): Promise<FileLock | undefined> {
