@@ -63,9 +63,16 @@ export class DirtyData {
     }
   }
 
-  truncate(size: number): void {
+  /** Returns its undoing, which holds until the next write. */
+  truncate(size: number): () => void {
+    const { end } = this;
+    const cut = size < end ? this.map.slice(size, end) : [];
     this.map.put(hole(size, MAX_FILE_BYTES));
-    this.end = Math.min(this.end, size);
+    this.end = Math.min(end, size);
+    return () => {
+      for (const extent of cut) this.map.put(extent);
+      this.end = end;
+    };
   }
 
   /** Cuts the data off before the first byte that could not be stored, so that no gap stands in for it. */

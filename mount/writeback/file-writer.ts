@@ -40,6 +40,8 @@ export class FileWriter {
   private appendBase: number | undefined;
   /** The dirty data is on its way to the filer. Sending it anew could append it twice, or name a blob that has gone. */
   private offer: { write: Write; call: StandingCall } | undefined;
+  /** Puts back the dirty bytes that a truncation cut off, until it is known whether that took effect. */
+  private undoCut: (() => void) | undefined;
 
   constructor(
     private readonly parts: WriterParts,
@@ -99,15 +101,18 @@ export class FileWriter {
     return this.idle ? Promise.resolve() : this.mutex.run(() => this.commitDirty(tail));
   }
 
-  /** Dirty bytes past the new end are dropped, not uploaded, so this works in a full cluster. */
+  /** Dirty bytes past the new end are dropped, not uploaded, so this works in a full cluster. A failure keeps them. */
   truncate(size: number): Promise<void> {
     return this.mutex.run(async () => {
       if (size > MAX_FILE_BYTES) throw new FsError('EFBIG');
       if (this.offer) await this.settleOffer();
       if (this.dirty?.appending && size > 0) await this.commitDirty('journal');
-      if (size === 0) this.dispose('dropped');
-      this.dirty?.truncate(size);
-      await this.send({ truncate: true, truncateTo: size }, nowNs(), 'journal');
+      this.undoCut = this.dirty?.truncate(size);
+      try {
+        await this.send({ truncate: true, truncateTo: size }, nowNs(), 'journal');
+      } finally {
+        this.restoreCut();
+      }
     });
   }
 
@@ -122,6 +127,7 @@ export class FileWriter {
   /** After a commit has failed for good: commits the start of the data if that is stored, and drops the rest. */
   salvage(): Promise<void> {
     return this.mutex.run(async () => {
+      this.undoCut = undefined;
       this.dirty?.keepOnlyStored();
       await this.commitDirty('upload').catch(() => this.dispose('dropped'));
       this.parts.pages.forget(this.ino);
@@ -143,7 +149,8 @@ export class FileWriter {
   }
 
   private async send(fields: Partial<Write>, timeNs: bigint, tail: Tail): Promise<void> {
-    const { dirty, ino } = this;
+    const { ino } = this;
+    const dirty = fields.truncate && fields.truncateTo === 0 ? undefined : this.dirty;
     const { cache, mutator } = this.parts;
     const base = { ...BLANK_WRITE, ino, mtimeNs: timeNs, dataVersion: newStamp(), ...fields };
     const build = (): Write =>
@@ -176,7 +183,15 @@ export class FileWriter {
       this.committed(offer.write, await offer.call.reply());
     } finally {
       if (offer.call.isAnswered()) this.offer = undefined;
+      this.restoreCut();
     }
+  }
+
+  /** A truncation that succeeded has left nothing to restore, and one that is on offer may succeed yet. */
+  private restoreCut(): void {
+    if (this.offer) return;
+    this.undoCut?.();
+    this.undoCut = undefined;
   }
 
   /** Brings the loaded extents up to date where it can, which spares fetching them all again. */
@@ -193,7 +208,7 @@ export class FileWriter {
 
   private dispose(fate: Parameters<DirtyData['dispose']>[0]): void {
     this.dirty?.dispose(fate);
-    this.dirty = this.offer = undefined;
+    this.dirty = this.offer = this.undoCut = undefined;
   }
 }
 
