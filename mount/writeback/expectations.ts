@@ -27,9 +27,10 @@ export function withExpectations(mutation: Mutation, effects: Effects, view: Vie
       return { timeNs, change: { ...change, value: { ...change.value, expectedSource, expectedTarget, entryNumber } } };
     }
     case 'write': {
-      const { ino, dataVersion, parent, name, mode, uid, gid } = existing(view, change.value.ino);
+      const { ino, dataVersion, parent, name, mode, uid, gid, replication } = existing(view, change.value.ino);
       const origin = { ...BLANK_CREATE, parent, name, mode, uid, gid };
-      return { timeNs, change: { ...change, value: { ...change.value, expected: { ino, dataVersion }, origin } } };
+      const value = { ...change.value, expected: { ino, dataVersion }, origin, replication };
+      return { timeNs, change: { ...change, value } };
     }
     default:
       return mutation;

@@ -171,10 +171,10 @@ export class Shipper {
   private async storeBlobs(records: readonly JournalRecord[], mutations: Mutation[]): Promise<Mutation[]> {
     const named = keysIn(mutations);
     const volumes = new Map<number, number>();
-    const stores = records.map(async ({ blob, effects }) => {
+    const stores = records.map(async ({ blob, mutation: { change } }) => {
       if (!blob || !named.has(blob.key)) return;
       const { key, cookie, data } = blob;
-      const replication = effects?.inodes[0]?.replication;
+      const replication = change?.$case === 'write' ? change.value.replication : undefined;
       blob.volume ||= await this.parts.blobs.write({ key, cookie, data: data.segment.read(data) }, { replication });
       volumes.set(key, blob.volume);
     });
