@@ -9,6 +9,7 @@ import {
   ftruncateSync,
   openSync,
   readSync,
+  renameSync,
   unlinkSync,
   writeFileSync,
   writevSync,
@@ -118,6 +119,14 @@ export class JournalSegment {
   delete(): void {
     this.close();
     unlinkSync(this.path);
+  }
+
+  /** Takes the file out of the journal, and returns where it is kept. */
+  setAside(): string {
+    this.close();
+    const keptIn = `${this.path}.aside`;
+    renameSync(this.path, keptIn);
+    return keptIn;
   }
 
   /** Returns where the last whole record ends. */

@@ -2,6 +2,7 @@
 
 import { mkdirSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
+import { messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Effects } from '../../core/namespace/effects.js';
 import { MiB } from '../../core/units.js';
@@ -52,17 +53,21 @@ export class Journal {
   private weight = 0;
   private readonly blobs = new Map<number, JournalBlob>();
   private readonly segmentBytes: number;
+  /** The recovered segments that do not go on from the one before, by their first sequence number. */
+  private readonly gaps = new Map<number, JournalSegment>();
 
   constructor(
     private readonly directory: string,
     private readonly capBytes: number,
-    log: Logger,
+    private readonly log: Logger,
   ) {
     this.segmentBytes = Math.min(SEGMENT_BYTES, capBytes / 4);
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     for (const name of readdirSync(directory).sort()) {
       if (!SEGMENT_NAME.test(name)) continue;
       const { segment, records } = JournalSegment.recover(join(directory, name), log);
+      const first = records[0]?.sequence;
+      if (first && this.segments.length > 0 && first > this.lastSequence + 1) this.gaps.set(first, segment);
       this.segments.push(segment);
       for (const record of records) this.enqueue(record, undefined);
     }
@@ -101,20 +106,39 @@ export class Journal {
     return data?.segment.read(data);
   }
 
+  /**
+   * A power cut can take the end of one segment and spare the next. What follows the lost records is set aside: a rename
+   * without the write before it would put an empty file in place of a durable one. Call before the first shipment.
+   */
+  cutAtGap(watermark: number): void {
+    const gap = [...this.gaps].find(([first]) => first > watermark + 1);
+    this.gaps.clear();
+    if (!gap) return;
+    const [first, segment] = gap;
+    const cut = this.queue.splice(this.queue.findIndex(({ sequence }) => sequence >= first));
+    for (const record of cut) this.forget(record);
+    this.lastSequence = this.queue.at(-1)?.sequence ?? 0;
+    // From the back, so that a crash meanwhile leaves the gap to be found again.
+    const later = this.segments.splice(this.segments.indexOf(segment)).reverse();
+    const keptIn = later.map((one) => one.setAside());
+    this.log.error({ records: cut.length, keptIn }, 'the journal has lost records, so those after them are not replayed');
+  }
+
   /** Drops the records that the filer has applied, and returns them. */
   trim(through: number): JournalRecord[] {
     const kept = this.queue.findIndex((record) => record.sequence > through);
     const dropped = this.queue.splice(0, kept < 0 ? this.queue.length : kept);
-    for (const record of dropped) {
-      this.weight -= weightOf(record);
-      this.dataBytes -= record.blob?.data.length ?? 0;
-      if (record.blob) this.blobs.delete(record.blob.key);
-    }
+    for (const record of dropped) this.forget(record);
     this.shippedSequence = Math.max(this.shippedSequence, through);
     this.lastSequence = Math.max(this.lastSequence, through);
     while (this.segments[0] && this.segments[0].lastSequence <= through) {
       if (this.segments[0] === this.current) this.current = undefined;
-      this.segments.shift()?.delete();
+      try {
+        this.segments.shift()?.delete();
+      } catch (error) {
+        // The watermark keeps its records from being applied again.
+        this.log.warn(`cannot delete a journal file that is shipped: ${messageOf(error)}`);
+      }
     }
     return dropped;
   }
@@ -122,6 +146,12 @@ export class Journal {
   close(): void {
     for (const segment of this.segments.splice(0)) segment.close();
     this.current = undefined;
+  }
+
+  private forget(record: JournalRecord): void {
+    this.weight -= weightOf(record);
+    this.dataBytes -= record.blob?.data.length ?? 0;
+    if (record.blob) this.blobs.delete(record.blob.key);
   }
 
   private enqueue({ sequence, mutation, data }: StoredRecord, effects: Effects | undefined): void {

@@ -84,6 +84,7 @@ export class Shipper {
   /** On a new stream, before any other call: ships all that the filer does not have. */
   async replay(watermark: number): Promise<void> {
     const { epoch } = this;
+    this.parts.journal.cutAtGap(watermark);
     await this.mutex.run(() => Promise.resolve(this.shipped(watermark)));
     while (this.parts.journal.records.length > 0) await this.ship(epoch);
   }
