@@ -121,7 +121,10 @@ export class Journal {
     // From the back, so that a crash meanwhile leaves the gap to be found again.
     const later = this.segments.splice(this.segments.indexOf(segment)).reverse();
     const keptIn = later.map((one) => one.setAside());
-    this.log.error({ records: cut.length, keptIn }, 'the journal has lost records, so those after them are not replayed');
+    this.log.error(
+      { records: cut.length, keptIn },
+      'the journal has lost records, so those after them are not replayed',
+    );
   }
 
   /** Drops the records that the filer has applied, and returns them. */
