@@ -1,11 +1,13 @@
 import { resolve } from 'node:path';
 import { Option, type Command } from 'commander';
 import { repair } from '../../client/maintenance/placement.js';
+import { shardLayoutOf } from '../../client/maintenance/shard-layout.js';
 import type { MasterConnection } from '../../client/master/master-connection.js';
 import { OperatorError } from '../../core/errors.js';
-import type { Layout, LayoutDisk, Plan } from '../../core/placement/layout.js';
+import type { Layout, LayoutDisk } from '../../core/placement/layout.js';
 import { planDrain } from '../../core/placement/planner.js';
-import { addPlacementFlags, runPlacement, type PlacementFlags } from '../maintenance/placement.js';
+import { planShardDrain } from '../../core/placement/shards.js';
+import { addPlacementFlags, runPlacement, type PlacementFlags, type PlacementPlan } from '../maintenance/placement.js';
 import { parseAddresses } from '../values.js';
 
 interface Flags extends PlacementFlags {
@@ -16,7 +18,7 @@ interface Flags extends PlacementFlags {
 export function define(command: Command): void {
   addPlacementFlags(command)
     .summary('move everything off a volume server, or one of its disks')
-    .description('Move every volume off a volume server while it stays in use, and place nothing new on it.')
+    .description('Move every volume and shard off a volume server while it stays in use, and place nothing new on it.')
     .argument('<host:port,...>', 'the volume server, as sfs status names it', parseAddresses)
     .option('--disk <dir>', "only this one of the server's data directories")
     .addOption(new Option('--cancel', 'let it take volumes again').conflicts('dryRun'))
@@ -33,7 +35,7 @@ function disksOf(layout: Layout, server: string, dir: string | undefined): Layou
 }
 
 async function run(servers: string[], flags: Flags): Promise<void> {
-  async function plan(layout: Layout, master: MasterConnection): Promise<Plan> {
+  async function plan(layout: Layout, master: MasterConnection): Promise<PlacementPlan> {
     const disks = servers.flatMap((server) => disksOf(layout, server, flags.disk)).map(({ id }) => id);
     if (!flags.dryRun) await master.call('setDraining', { disks, draining: !flags.cancel });
     if (flags.cancel) return { steps: [], stuck: [] };
@@ -41,7 +43,9 @@ async function run(servers: string[], flags: Flags): Promise<void> {
     const status = await master.call('status', {});
     const away = status.servers.find(({ address, alive }) => servers.includes(address) && !alive);
     if (away) throw new OperatorError(`${away.address} is away: start it, or copy its volumes again with sfs repair`);
-    return planDrain(status.layout ?? layout, disks);
+    const copies = planDrain(status.layout ?? layout, disks);
+    const shards = planShardDrain(shardLayoutOf(status), disks);
+    return { steps: copies.steps, shardSteps: shards.steps, stuck: [...copies.stuck, ...shards.stuck] };
   }
   const subject = `${flags.disk ? `${flags.disk} on ` : ''}${servers.join(', ')}`;
   await runPlacement(flags, repair, plan, `${subject} ${flags.cancel ? 'takes volumes again' : 'is drained'}`);

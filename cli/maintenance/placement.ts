@@ -2,15 +2,21 @@
 
 import type { Command } from 'commander';
 import { layoutOf, tasksFor, type PlacementParams } from '../../client/maintenance/placement.js';
+import { rebuild, shardTasksOf } from '../../client/maintenance/sealed-tasks.js';
 import type { TaskKind } from '../../client/maintenance/task.js';
 import type { MasterConnection } from '../../client/master/master-connection.js';
 import type { Layout, Plan } from '../../core/placement/layout.js';
+import type { ShardStep } from '../../core/placement/shards.js';
 import { addClusterFlags, rate, type ClusterFlags } from '../options.js';
 import { runPlans } from './run-plans.js';
 
 export interface PlacementFlags extends ClusterFlags {
   readonly dryRun?: boolean;
   readonly rate?: number;
+}
+
+export interface PlacementPlan extends Plan {
+  readonly shardSteps?: readonly ShardStep[];
 }
 
 export function addPlacementFlags(command: Command): Command {
@@ -21,7 +27,7 @@ export function addPlacementFlags(command: Command): Command {
 export async function runPlacement(
   flags: PlacementFlags,
   kind: TaskKind<PlacementParams>,
-  plan: (layout: Layout, master: MasterConnection) => Plan | Promise<Plan>,
+  plan: (layout: Layout, master: MasterConnection) => PlacementPlan | Promise<PlacementPlan>,
   successLine?: string,
 ): Promise<void> {
   let stuck: Plan['stuck'] = [];
@@ -30,7 +36,10 @@ export async function runPlacement(
     async (survey, master) => {
       const planned = await plan(layoutOf(survey), master);
       stuck = planned.stuck;
-      return tasksFor(planned.steps, flags.rate ?? 0).map((task) => ({ kind, plan: task }));
+      return [
+        ...tasksFor(planned.steps, flags.rate ?? 0).map((task) => ({ kind, plan: task })),
+        ...shardTasksOf(planned.shardSteps ?? [], flags.rate ?? 0).map((task) => ({ kind: rebuild, plan: task })),
+      ];
     },
     (outcomes) => {
       const lines = stuck.map(({ volume, reason }) => `STUCK volume ${volume}: ${reason}`);

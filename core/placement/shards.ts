@@ -68,6 +68,19 @@ export function planShardRepair(layout: ShardLayout): ShardPlan {
   return plan;
 }
 
+/** Empties these disks, as well as those that are already draining, of the sealed volumes that they have shards of. */
+export function planShardDrain(layout: ShardLayout, diskIds: readonly string[]): ShardPlan {
+  const drained = (disk: LayoutDisk): LayoutDisk => (diskIds.includes(disk.id) ? { ...disk, isDraining: true } : disk);
+  const disks = new Map(layout.disks.map((disk) => [disk, drained(disk)]));
+  const volumes = layout.volumes
+    .filter(({ shards }) => shards.some(({ disk }) => diskIds.includes(disk.id)))
+    .map((volume) => ({
+      ...volume,
+      shards: volume.shards.map(({ shard, disk }) => ({ shard, disk: disks.get(disk) ?? drained(disk) })),
+    }));
+  return planShardRepair({ disks: [...disks.values()], volumes });
+}
+
 /** Spreads each whole volume as widely as the cluster allows, and within that evens out the disks. */
 export function planShardBalance(layout: ShardLayout): ShardPlan {
   const disks = new Disks(layout);

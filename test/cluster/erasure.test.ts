@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict';
 import { mount, startRole } from '../support/cluster.js';
 import { waitFor } from '../support/process.js';
+import { withReplicas } from '../support/replicas.js';
 import { useSandbox } from '../support/sandbox.js';
-import { filesIn } from '../support/sealed.js';
-import { flipByte } from '../support/storage.js';
+import { Contents, encode, filesIn } from '../support/sealed.js';
+import { flipByte, SECRET } from '../support/storage.js';
 
 const TREE = `mkdir -p tree/a/b; for n in $(seq 60); do head -c $((n * n * 7)) /dev/urandom > tree/a/$n; done
   head -c 9M /dev/urandom > tree/a/b/big; head -c 3M /dev/urandom > tree/doomed`;
@@ -65,6 +66,25 @@ describe('sfs ec and sfs scrub', () => {
     assert.match(await sfs('ec', 'decode', '--all'), /^0 .*decode volume 1: it is a plain volume again/);
     assert.deepEqual(filesIn(sandbox().dir, /^[acdfg]\/.*\.sealed/), []);
     await compare();
+  });
+
+  it('moves the shards off a server that is drained, or says that it cannot', async () => {
+    await withReplicas('a', { replication: '000' }, async (cluster) => {
+      const contents = new Contents(cluster.store);
+      await contents.add([50_000]);
+      await encode(cluster.master, 1, '2+1');
+      const { address } = (await cluster.status()).servers[0]!;
+      await sandbox().sh(`umask 077; printf %s '${SECRET}' > secret`);
+      const drain = () =>
+        sandbox().sfs(['drain', address, '--master', cluster.access.masters[0]!, '--secret-file', 'secret']);
+      const stuck = await drain();
+      assert.match(stuck.stdout, /^STUCK volume 1: no disk has room/, stuck.stderr);
+      assert.equal(stuck.status, 1);
+      await cluster.up('b');
+      assert.match((await drain()).stdout, /move shards 0, 1, 2 of volume 1[^]*is drained\n$/);
+      await cluster.down('a');
+      await contents.check();
+    })();
   });
 
   it('warns of a single server, frees deleted files, and refuses what makes no sense', async () => {
