@@ -50,7 +50,10 @@ export async function reform(topology: Topology, old: ReplicaSet, change: Reform
       fenced.includes(copy) && isLevel(copy.report, source.report) ? [copy] : attempt(orders.level(copy, source)),
     ),
   );
-  const members = chooseMembers(levelled.flat(), set, change);
+  // A drain that began while the joiner was filled did not see it, and may already have called its disk empty.
+  const isLate = ({ disk }: Copy): boolean => disk.id === change.joiner && topology.catalog.isDraining(disk.id);
+  const candidates = levelled.flat().filter((copy) => fenced.includes(copy) || !isLate(copy));
+  const members = chooseMembers(candidates, set, change);
   const ids = members.map(({ disk }) => disk.id);
   const isWhole = members.length >= copiesOf(replication);
   const formerMembers = isWhole ? [] : [...set.members, ...set.formerMembers].filter((id) => !ids.includes(id));

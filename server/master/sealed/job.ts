@@ -1,4 +1,5 @@
 /** One piece of long work on one volume. Whatever changes the volume's form is the single write to the catalog. */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { OperatorError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import type { ReplicaSet } from '../../../proto/generated/master.js';
@@ -67,6 +68,12 @@ export class Job {
     const next = { ...set, epoch: set.epoch + 1 };
     await this.topology.catalog.saveReplicaSet(next);
     return next;
+  }
+
+  /** Just before these disks come to count. A drain that began since they were chosen has not seen what they got. */
+  requireUndrained(holders: readonly Holder[]): void {
+    const drained = holders.find(({ disk }) => this.topology.catalog.isDraining(disk.id));
+    if (drained) throw new UnavailableError(`${drained.disk.path} on ${drained.node.address} is being drained`);
   }
 
   async progress(): Promise<WorkProgress> {

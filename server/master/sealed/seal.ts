@@ -63,6 +63,7 @@ export async function seal(job: Job, request: SealRequest): Promise<boolean> {
     const { deleted } = await orders.work('finishSeal', source);
     await job.step('carry deletes', seats, (seat) => orders.mergeDeletes(seat, deleted));
     await job.announce('commit');
+    job.requireUndrained(seats);
     const { epoch, replication } = frozen;
     const holders = seats.map(({ disk }) => disk.id).sort();
     await catalog.saveReplicaSet(

@@ -20,11 +20,13 @@ export async function changeShards(job: Job, { changes, bytesPerSecond }: Change
     const directions = orders.directionsTo(seatsOf(holders));
     await job.step('prepare', seats, (seat) => orders.prepare(seat, directions));
     await job.step('write', seats, (seat) => orders.work('rebuild', seat, { bytesPerSecond }));
+    job.requireUndrained(seats);
     await job.step('publish', seats, (seat) => orders.publish(seat));
   }
   const leaving = changes.filter(({ shard, fromDisk }) => holders.some((holder) => holds(holder, shard, fromDisk)));
   await job.exclusively(async () => {
     await job.announce('clean up');
+    job.requireUndrained(seats);
     for (const change of leaving) await drop(topology, orders, change);
   });
   return seats.length + leaving.length > 0;

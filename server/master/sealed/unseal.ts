@@ -46,6 +46,7 @@ export async function unseal(job: Job, request: UnsealRequest): Promise<boolean>
     const copies = topology.copiesOf(volume).filter((copy) => isBuilt(copy) && copy.report.lastStamp?.epoch === epoch);
     if (copies.length < targets.length) throw new UnavailableError(`a new copy of volume ${volume} cannot be opened`);
     await job.announce('commit');
+    job.requireUndrained(targets);
     await keeper.found(volume, copies);
     await job.announce('clean up');
   });
