@@ -4,6 +4,7 @@
  * checked before it is stored, and the whole by the digest of the index, so any attempt resumes where the last ended.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
 import { FsError, messageOf } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { compareStamps, isLevel, NO_STAMP } from '../../../core/placement/position.js';
@@ -159,7 +160,7 @@ export class CatchUp {
   }
 
   /**
-   * Damage sends the catch-up to the next source. The last one gives `liveEnd`: a live blob that is damaged there too
+   * Damage sends the catch-up to the next source. The last one gives `liveEnd`: a live blob that no source has whole
    * is copied as it is, or one flipped bit would keep a whole volume from being copied.
    */
   private async store(target: Target, fetched: [RecordPlace, Buffer][], liveEnd: number | undefined): Promise<void> {
@@ -167,9 +168,12 @@ export class CatchUp {
     let { after } = target;
     let damage: Error | undefined;
     for (const [{ key, offset, tombstone }, head] of fetched) {
-      if (!intactHeaderOf(head) && !(await this.salvage(key, head)) && offset >= (liveEnd ?? 0)) {
-        damage = new (liveEnd === undefined ? Error : Mismatch)(`the record with key ${key} is damaged there`);
-        break;
+      if (!intactHeaderOf(head) && !(await this.salvage(key, head))) {
+        if (offset >= (liveEnd ?? 0)) {
+          damage = new (liveEnd === undefined ? Error : Mismatch)(`the record with key ${key} is damaged there`);
+          break;
+        }
+        await this.borrow(key, head, target.file().header.vacuumedThrough);
       }
       const header = decodeRecordHeader(head, 0);
       if (header && compareStamps(header, after) <= 0) continue;
@@ -189,6 +193,21 @@ export class CatchUp {
     if (!wanted || !header || compareStamps(wanted, header) !== 0) return false;
     kept.copy(damaged);
     return true;
+  }
+
+  /**
+   * An earlier source was left for another reason, and a move may be about to drop it with the only good bytes of this
+   * blob. So one that does not answer fails the attempt. A record after `base` is a later one, and comes in the tail.
+   */
+  private async borrow(key: number, damaged: Buffer, base: Stamp | undefined): Promise<void> {
+    for (const source of this.parts.sources.slice(0, -1)) {
+      const record = await source.fetchByKey(key).catch((error: unknown) => {
+        if (error instanceof BulkError && error.status === Status.Damaged) return undefined;
+        throw error;
+      });
+      const header = record?.length === damaged.length ? intactHeaderOf(record) : undefined;
+      if (header?.key === key && compareStamps(header, base) <= 0) return void record?.copy(damaged);
+    }
   }
 
   private async pace(bytes: number): Promise<void> {
