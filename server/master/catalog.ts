@@ -162,7 +162,7 @@ export class Catalog {
     for (const { id, volumes, holdings } of report.disks) {
       for (const { manifest } of holdings) {
         this.skipKeysBelow((manifest?.highestKey ?? 0) + 1);
-        this.record.nextVolumeId = Math.max(this.record.nextVolumeId, (manifest?.volume ?? 0) + 1);
+        this.noteVolumeId(manifest?.volume ?? 0);
       }
       const disk = this.diskAt(id, report.address);
       const known = new Set(disk.volumes);
@@ -170,7 +170,7 @@ export class Catalog {
         this.skipKeysBelow(volume.highestKey + 1);
         if (known.has(volume.id) || this.sets.has(volume.id)) continue;
         disk.volumes.push(volume.id);
-        this.record.nextVolumeId = Math.max(this.record.nextVolumeId, volume.id + 1);
+        this.noteVolumeId(volume.id);
         this.changes++;
       }
     }
@@ -215,6 +215,13 @@ export class Catalog {
     this.nextKey = Math.max(this.nextKey, key);
     if (this.nextKey <= this.record.keyCeiling) return;
     this.record.keyCeiling = Math.min(this.nextKey + KEY_STRIDE, Number.MAX_SAFE_INTEGER);
+    this.changes++;
+  }
+
+  /** One that was never handed out shows the catalog to be from a backup, so there may be more. */
+  private noteVolumeId(id: number): void {
+    if (id < this.record.nextVolumeId) return;
+    this.record.nextVolumeId = id + VOLUMES_SKIPPED_AT_RESTORE;
     this.changes++;
   }
 

@@ -2,6 +2,7 @@
  * Keeps each volume's copies in step with its replica set. It looks at the reports a few times a second and does the
  * one thing that is due, so nothing depends on an earlier step having finished. It copies no volumes.
  */
+import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { monotonicMs } from '../../../core/clock.js';
 import { messageOf, OperatorError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
@@ -61,6 +62,13 @@ export class Keeper {
   isAwaited(diskId: string): boolean {
     const awayMs = this.topology.awayMs(diskId);
     return awayMs !== undefined && awayMs < Math.max(this.repairDelayMs, this.isStarting() ? SILENCE_MS : 0);
+  }
+
+  /** Before work that starts from the copies. A new epoch would make an outdated one pass for the latest. */
+  requireAccounted(volume: number): void {
+    const set = this.topology.catalog.replicaSet(volume);
+    if (!this.topology.copiesOf(volume).some((copy) => isReadable(copy) && isUnaccounted(set, copy))) return;
+    throw new UnavailableError(`the master has yet to learn which copies of volume ${volume} are current`);
   }
 
   /** Within {@link exclusively}. */
@@ -130,11 +138,8 @@ export class Keeper {
     const readable = copies.filter(isReadable);
     if (set?.sealed) return undefined;
     if (set?.retired) return this.dropping({ volume, epoch: 2 ** 32 - 1 }, copies);
-    // The master died while it made the volume, or its catalog has been restored from a backup.
-    const isUnaccounted = ({ report }: Copy): boolean =>
-      set ? (report.lastStamp?.epoch ?? 0) > set.epoch : report.replica?.role !== ReplicaRole.LONE;
-    if (readable.some(isUnaccounted)) {
-      return this.topology.uptimeMs < SILENCE_MS ? undefined : () => this.adopt(volume, readable);
+    if (readable.some((copy) => isUnaccounted(set, copy))) {
+      return this.hasHeardAll() ? () => this.adopt(volume, readable) : undefined;
     }
     if (set === undefined) return undefined;
     const ahead = readable.find(({ report }) => (report.replica?.epoch ?? 0) > set.epoch);
@@ -189,10 +194,24 @@ export class Keeper {
     return this.demandedUntilMs.has(volume);
   }
 
+  /** Whether each server that may have a later copy has reported, or is no longer expected. */
+  private hasHeardAll(): boolean {
+    const { topology } = this;
+    return topology.uptimeMs >= SILENCE_MS && !topology.unheardDisks().some(({ id }) => this.isAwaited(id));
+  }
+
   /** Servers that seem away may just not have found this master yet. */
   private isStarting(): boolean {
     return this.topology.uptimeMs < SILENCE_MS && this.topology.isAnyDiskExpected();
   }
+}
+
+/** The master died while it made the volume, or its catalog has been restored from a backup. */
+function isUnaccounted(set: ReplicaSet | undefined, { disk, report: { lastStamp, replica } }: Copy): boolean {
+  if (set === undefined) return replica?.role !== ReplicaRole.LONE;
+  const hasJoinedSince =
+    (replica?.epoch ?? 0) > set.epoch && replica?.role !== ReplicaRole.OUTSIDER && !set.members.includes(disk.id);
+  return hasJoinedSince || (lastStamp?.epoch ?? 0) > set.epoch;
 }
 
 function furthestOf(copies: readonly Copy[]): Copy[] {

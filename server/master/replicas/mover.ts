@@ -59,6 +59,7 @@ export class Mover {
 
   /** A volume of one copy has no replica set until it is first to be copied. */
   private async takeCharge(volume: number): Promise<void> {
+    this.keeper.requireAccounted(volume);
     const lone = this.topology.copiesOf(volume).find(isReadable);
     if (lone && this.topology.catalog.replicaSet(volume) === undefined) await this.keeper.found(volume, [lone]);
   }
@@ -117,6 +118,7 @@ export class Mover {
   }
 
   private stateOf(volume: number): Standing & { set: ReplicaSet } {
+    this.keeper.requireAccounted(volume);
     const set = this.topology.catalog.replicaSet(volume);
     const standing = set && standingOf(set, this.topology.copiesOf(volume));
     if (!set || !standing?.members.length)

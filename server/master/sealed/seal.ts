@@ -91,6 +91,7 @@ async function start(job: Job): Promise<Start> {
     if (source === undefined) throw new OperatorError(`every disk of volume ${volume} has failed`);
     return { set: await job.nextEpoch(), source, diskType: old.sealed.header?.volumeClass?.diskType ?? '' };
   }
+  keeper.requireAccounted(volume);
   const copies = topology.copiesOf(volume).filter(isReadable);
   const away = new UnavailableError(`no current copy of volume ${volume} can be reached on a sound disk`);
   if (copies.length === 0) throw away;
