@@ -23,6 +23,10 @@ export function addToSet(set: Buffer, entry: number): void {
   set[entry >>> 3] = (set[entry >>> 3] ?? 0) | (1 << (entry & 7));
 }
 
+function isInSet(set: Buffer, entry: number): boolean {
+  return ((set[entry >>> 3] ?? 0) & (1 << (entry & 7))) !== 0;
+}
+
 export function* entriesOf(set: Buffer): Iterable<number> {
   for (let at = 0; at < set.length; at++) {
     for (let bits = set[at] ?? 0, bit = 0; bits !== 0; bits >>= 1, bit++) if (bits & 1) yield at * 8 + bit;
@@ -34,6 +38,8 @@ export class DeleteJournal {
   readonly set: Buffer;
   sizeBytes = HEADER_BYTES;
   onDeleted: ((entry: number) => void) | undefined;
+  /** Since the start, with those that the disk refused: the other holders may be enough to acknowledge them. */
+  private readonly known: Buffer;
   private readonly writing = new Mutex();
   private cachedDigest: number | undefined;
 
@@ -42,6 +48,7 @@ export class DeleteJournal {
     private readonly blobCount: number,
   ) {
     this.set = emptySet(blobCount);
+    this.known = emptySet(blobCount);
   }
 
   static async open(path: string, blobCount: number, log: Logger): Promise<DeleteJournal> {
@@ -59,14 +66,15 @@ export class DeleteJournal {
   }
 
   has(entry: number): boolean {
-    return ((this.set[entry >>> 3] ?? 0) & (1 << (entry & 7))) !== 0;
+    return isInSet(this.set, entry) || isInSet(this.known, entry);
   }
 
   /** Durable when it resolves, as is all that was added before. */
   add(entries: Iterable<number>): Promise<void> {
     return this.writing.run(async () => {
-      const fresh = [...new Set(entries)].filter((entry) => entry < this.blobCount && !this.has(entry));
+      const fresh = [...new Set(entries)].filter((entry) => entry < this.blobCount && !isInSet(this.set, entry));
       if (fresh.length === 0) return;
+      for (const entry of fresh) addToSet(this.known, entry);
       const file = await open(this.path, 'r+');
       await this.append(file, fresh).finally(() => file.close());
       for (const entry of fresh) {
