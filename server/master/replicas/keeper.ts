@@ -11,6 +11,7 @@ import { comparePositions, isLevel } from '../../../core/placement/position.js';
 import { SINGLE_COPY } from '../../../core/placement/replication.js';
 import { ReplicaSet } from '../../../proto/generated/master.js';
 import { ReplicaRole } from '../../../proto/generated/volume.js';
+import { holdersOf } from '../sealed/holdings.js';
 import type { Topology } from '../topology.js';
 import { SILENCE_MS, type Copy } from '../volume-node.js';
 import { CopyOrders } from './copy-orders.js';
@@ -103,7 +104,12 @@ export class Keeper {
       const { catalog } = this.topology;
       const copies = this.topology.copiesOf(volume).filter(isReadable);
       const set = catalog.replicaSet(volume);
-      if (!catalog.volumeIds().includes(volume)) throw new OperatorError(`this cluster has no volume ${volume}`);
+      if (!set?.sealed && !catalog.volumeIds().includes(volume)) {
+        throw new OperatorError(`this cluster has no volume ${volume}`);
+      }
+      if (set?.sealed && holdersOf(this.topology, set.sealed).length > 0) {
+        throw new OperatorError(`volume ${volume} is not lost: some of its shards can be reached`);
+      }
       if ((set ? standingOf(set, copies).members : copies).length > 0) {
         throw new OperatorError(`volume ${volume} is not lost: a current copy can be reached`);
       }
