@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { hash } from 'node:crypto';
 import { Readable } from 'node:stream';
+import { setReplication } from '../../client/files/set-replication.js';
 import { MiB } from '../../core/units.js';
 import { refused, useS3 } from '../support/s3.js';
 import { bytesFor, times } from '../support/storage.js';
@@ -164,6 +165,21 @@ describe('S3 buckets and objects', () => {
     assert.deepEqual([await cluster.keys(file), await cluster.keys(directory)], [['foo'], ['foo/bar']]);
     await cluster.s3.deleteObject({ Bucket: directory, Key: 'foo/bar' });
     await put(directory, 'foo');
+  });
+
+  it("keeps a prefix's quota and replication when its last key goes", async () => {
+    const { client } = cluster.gateway;
+    const keys = ['limited/k', 'above/replicated/k'];
+    const Bucket = await cluster.bucket(keys);
+    const value = { path: Buffer.from(`/${Bucket}/limited`), maxBytes: 100 };
+    await client.session.call({ $case: 'quota', value: { action: { $case: 'set', value } } });
+    await setReplication(client.session, await client.stat(`/${Bucket}/above/replicated`), '000');
+    for (const Key of keys) await cluster.s3.deleteObject({ Bucket, Key });
+    for (const Key of ['limited', 'above'])
+      await refused(cluster.s3.putObject({ Bucket, Key, Body: '' }), 'ExistingObjectIsDirectory', /quota/);
+    await refused(cluster.s3.putObject({ Bucket, Key: 'limited/k', Body: 'x'.repeat(101) }), 'InsufficientStorage');
+    assert.equal((await client.stat(`/${Bucket}/above/replicated`)).replication, '000');
+    await cluster.s3.deleteBucket({ Bucket });
   });
 
   it('refuses a key that no path can spell, and reaches nothing outside the bucket by one', async () => {

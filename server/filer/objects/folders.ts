@@ -1,5 +1,6 @@
 // Directories, which S3 does not know. Those that it made for a key go with the last key below them. Those that a
 // mount made stay, unless one that holds no file stands in the way of a bucket's deletion or of a key.
+// No key's coming or going lifts a quota or a replication that was set on a directory.
 
 import { isDirectory } from '../../../core/namespace/inodes.js';
 import { ObjectInfo, SetAttributes, type Inode } from '../../../proto/generated/namespace.js';
@@ -23,11 +24,16 @@ export function removeName(namespace: Namespace, parent: number, name: Buffer, d
   return applyNow(namespace, { $case: 'remove', value: { parent, name, directory, expected: undefined } });
 }
 
+export function hasOwnSettings(directory: Inode, above: Inode): boolean {
+  return directory.realm === directory.ino || directory.replication !== above.replication;
+}
+
 /** Removes `ino` if it is implied and empty, and then its parent likewise. */
 export async function pruneFolders(namespace: Namespace, bucket: Inode, ino: number): Promise<void> {
   while (ino !== bucket.ino) {
-    const { object, entryCount, parent, name } = await namespace.existing(ino);
-    if (!object?.implied || entryCount > 0) return;
+    const directory = await namespace.existing(ino);
+    const { object, entryCount, parent, name } = directory;
+    if (!object?.implied || entryCount > 0 || hasOwnSettings(directory, await namespace.existing(parent))) return;
     await removeName(namespace, parent, name, true);
     ino = parent;
   }

@@ -23,7 +23,7 @@ import type { Conditions, Data, PutObject, Stored } from '../../../proto/generat
 import type { Content } from '../../../proto/generated/paths.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { applyNow, putFile, resolve, walk } from '../namespace/paths.js';
-import { emptyTree, makeFolders, removeTree } from './folders.js';
+import { emptyTree, hasOwnSettings, makeFolders, removeTree } from './folders.js';
 import { History } from './history.js';
 import { isObject, noSuchKey, storableKey, type KeyPath } from './keys.js';
 
@@ -68,7 +68,12 @@ export async function survey(namespace: Namespace, bucket: Inode, path: KeyPath,
   if (!obstacles || isObject(reached, true)) {
     throw new Refusal('ExistingObjectIsDirectory', `"${spelled}" is a directory: there are keys under "${spelled}/".`);
   }
-  return { directory: (await resolve(namespace, bucket, path.names.slice(0, -1))) ?? bucket, current, obstacles };
+  const directory = (await resolve(namespace, bucket, path.names.slice(0, -1))) ?? bucket;
+  if (obstacles.some((obstacle) => hasOwnSettings(obstacle, directory))) {
+    const message = `"${spelled}" is a directory: a quota or a replication is set on it, or below it.`;
+    throw new Refusal('ExistingObjectIsDirectory', message);
+  }
+  return { directory, current, obstacles };
 }
 
 export async function contentOf(namespace: Namespace, data: Data | undefined): Promise<Content> {
