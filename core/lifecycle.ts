@@ -26,9 +26,12 @@ export function rulesFor(rules: readonly LifecycleRule[], key: Buffer, inode?: I
   );
 }
 
-/** A file that `cp -p` has just brought is not old, whatever its modification time says. */
+/**
+ * A file that `cp -p` or `mv` has just brought is not old, whatever its modification time says. An S3 object does not go
+ * by its ctime, which tagging it moves.
+ */
 function createdMsOf(inode: Inode): number {
-  return Math.max(modifiedMsOf(inode), infoOf(inode) ? 0 : Number(inode.ctimeNs / 1_000_000n));
+  return Math.max(modifiedMsOf(inode), infoOf(inode)?.placedMs ?? Number(inode.ctimeNs / 1_000_000n));
 }
 
 /** Of a current version. */

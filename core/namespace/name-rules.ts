@@ -85,6 +85,7 @@ class Draft {
       if (isDirectory(inode)) this.checkNotWithin(parent, inode.ino);
     }
     if (isNamedBy(inode, from)) Object.assign(inode, { parent, name });
+    if (inode.object) inode.object = { ...inode.object, placedMs: Number(this.timeNs / 1_000_000n) };
     this.addEntry(parent, name, inode, number);
   }
 

@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict';
 import { pino } from 'pino';
 import { FileClient } from '../../client/files/file-client.js';
+import { callTree } from '../../client/metadata/tree-calls.js';
 import { applyLifecycle, type LifecycleOptions } from '../../client/objects/lifecycle.js';
 import { callObjects } from '../../client/objects/object-calls.js';
+import { Mutation } from '../../proto/generated/namespace.js';
+import { PathEdit } from '../../proto/generated/trees.js';
 import { startServer } from '../support/cluster.js';
 import { waitFor } from '../support/process.js';
 import { ADMIN, refused, sdk, useS3 } from '../support/s3.js';
@@ -163,6 +166,31 @@ describe('S3 lifecycle', () => {
     await setRules(Bucket, { Expiration: { Days: 7 } });
     assert.equal((await passAfter(6)).objects, 0);
     assert.equal((await passAfter(8)).objects, 1);
+  });
+
+  it('ages an S3 object from when it came to its key, whatever time it is given', async () => {
+    const Bucket = await cluster.bucket(['touched', 'old']);
+    const { client } = cluster.gateway;
+    const mutate = (inDays: number, $case: string, value: object) => {
+      const timeNs = BigInt(Date.now() + inDays * DAY_MS) * 1_000_000n;
+      return client.session.call({
+        $case: 'mutate',
+        value: Mutation.create({ timeNs, change: { $case, value } as never }),
+      });
+    };
+    const touched = await client.stat(`/${Bucket}/touched`);
+    const { ino, parent } = touched;
+    await mutate(0, 'setAttributes', { ino, mtimeNs: 1n });
+    await mutate(5, 'rename', { parent, name: Buffer.from('old'), newParent: parent, newName: Buffer.from('moved') });
+    const inode = { ...touched, mtimeNs: 1n, object: { ...touched.object!, placedMs: 1 } };
+    const edits = [PathEdit.create({ path: Buffer.from(`/${Bucket}/synced`), inode })];
+    await callTree(client.session, 'edit', { edits });
+    await setRules(Bucket, { Expiration: { Days: 7 } });
+    await passAfter(6);
+    assert.deepEqual(await cluster.keys(Bucket), ['moved', 'synced', 'touched']);
+    await passAfter(8);
+    assert.deepEqual(await cluster.keys(Bucket), ['moved']);
+    assert.equal((await passAfter(13)).objects, 1);
   });
 
   it('tells its rules back, and keeps them when new ones are malformed', async () => {

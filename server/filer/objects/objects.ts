@@ -106,7 +106,8 @@ export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer
   } else {
     await removeTree(namespace, obstacles);
     const directory = await makeFolders(namespace, bucket, path.names.slice(0, -1));
-    const amend = (file: Inode): Inode => ({ ...file, object: { ...info, dataVersion: file.dataVersion }, version });
+    const object = { ...info, placedMs: Date.now() };
+    const amend = (file: Inode): Inode => ({ ...file, object: { ...object, dataVersion: file.dataVersion }, version });
     const name = key.subarray(key.lastIndexOf('/') + 1);
     inode = await putFile(namespace, directory, name, { content, xattrs, replace: true, amend });
   }
@@ -118,7 +119,7 @@ export async function putObject(namespace: Namespace, bucket: Inode, key: Buffer
 export async function describe(namespace: Namespace, inode: Inode, info: ObjectInfo, xattrs: Xattr[]): Promise<Inode> {
   const { ino, dataVersion } = inode;
   for (const prefix of [ACL_XATTR, OBJECT_XATTR_PREFIX]) await replaceXattrs(namespace, inode, prefix, xattrs);
-  const object = { ...info, dataVersion, modifiedMs: isDirectory(inode) ? Date.now() : 0 };
+  const object = { ...info, dataVersion, modifiedMs: isDirectory(inode) ? Date.now() : 0, placedMs: Date.now() };
   await applyNow(namespace, { $case: 'setAttributes', value: SetAttributes.create({ ino, object, mtimeNs: nowNs() }) });
   return namespace.existing(ino);
 }

@@ -73,7 +73,8 @@ async function put(namespace: Namespace, place: Place, wanted: Inode, shared: In
   const parent = await namespace.existing(place.parent);
   const inode = newInode(parent, creation(place, await namespace.newIno(), wanted), nowNs());
   // Nothing is inherited but what belongs to the place: its realm and its replication.
-  const { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion, object } = wanted;
+  const { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion } = wanted;
+  const object = wanted.object && { ...wanted.object, placedMs: Date.now() };
   Object.assign(inode, { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion, object, layoutVersion: newStamp() });
   inode.extents = shared ? (await namespace.extents.load(shared)).all() : wanted.extents;
   if (inode.extents.every(({ wrappedKey }) => wrappedKey)) inode.wrappedKey = inode.extents[0]?.wrappedKey;
