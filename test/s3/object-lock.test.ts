@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { callTree } from '../../client/metadata/tree-calls.js';
+import { PathEdit } from '../../proto/generated/trees.js';
 import { waitFor } from '../support/process.js';
 import { refused, useS3 } from '../support/s3.js';
 import { histories, lockedBucket, put, setVersioning, useMount } from '../support/s3-versions.js';
@@ -108,6 +110,32 @@ describe('S3 object lock', () => {
     const { Bucket } = await lockedObject(retained('GOVERNANCE'));
     await assert.rejects(cluster.gateway.client.writeFile(`/${Bucket}/k`, [Buffer.from('new')]), { code: 'EPERM' });
     assert.deepEqual(await histories(cluster, Bucket), { k: ['kept'] });
+  });
+
+  it("binds sync's edits of a key that ends in a slash, which keep its versions", async () => {
+    const { client } = cluster.gateway;
+    const Bucket = await lockedBucket(cluster);
+    await put(cluster, Bucket, 'source/', 'new');
+    await put(cluster, Bucket, 'locked/', 'kept', retained('COMPLIANCE'));
+    for (const key of ['changed/', 'emptied/']) await put(cluster, Bucket, key, 'old');
+    const source = await client.stat(`/${Bucket}/source`);
+    async function edit(name: string, inode = source) {
+      const expected = await client.stat(`/${Bucket}/${name}`).catch(() => undefined);
+      const fields = { path: Buffer.from(`/${Bucket}/${name}`), inode, expected, onlyAttributes: !!expected };
+      await callTree(client.session, 'edit', { edits: [PathEdit.create(fields)] });
+    }
+    await assert.rejects(edit('locked'), { code: 'EPERM' });
+    await edit('changed');
+    await edit('emptied', { ...source, object: { ...source.object!, etag: '', implied: true } });
+    await edit('made');
+    assert.notEqual((await cluster.s3.headObject({ Bucket, Key: 'made/' })).VersionId ?? 'null', 'null');
+    assert.deepEqual(await histories(cluster, Bucket), {
+      'changed/': ['new', 'old'],
+      'emptied/': [null, 'old'],
+      'locked/': ['kept'],
+      'made/': ['new'],
+      'source/': ['new'],
+    });
   });
 
   describe('on the mount', () => {

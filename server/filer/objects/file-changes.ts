@@ -8,7 +8,7 @@ import { FsError } from '../../../core/errors.js';
 import { bytesOf, nameOf } from '../../../core/names.js';
 import type { Effects } from '../../../core/namespace/effects.js';
 import { isDirectory, ROOT_INO, S_IFDIR } from '../../../core/namespace/inodes.js';
-import { isBucketName, OBJECT_XATTR_PREFIX, objectSizeOf, TAG_XATTR_PREFIX } from '../../../core/objects.js';
+import { infoOf, isBucketName, OBJECT_XATTR_PREFIX, objectSizeOf, TAG_XATTR_PREFIX } from '../../../core/objects.js';
 import { DRAFT, isDraft, refuseIfFrozen, versionOf } from '../../../core/versions.js';
 import type { Entry, Inode, Mutation, Version } from '../../../proto/generated/namespace.js';
 import type { Namespace } from '../namespace/namespace.js';
@@ -42,6 +42,9 @@ export async function keepVersions(
       if (!name.startsWith(OBJECT_XATTR_PREFIX) || name.startsWith(TAG_XATTR_PREFIX)) return;
       return revise(namespace, await namespace.existing(subject.ino), subject, false);
     }
+    case 'setAttributes':
+      if (!change.value.object || !isDirectory(subject)) return;
+      return reviseFolder(namespace, await namespace.existing(subject.ino), subject);
     case 'link':
       if (!(await historyAt(namespace, change.value, false))) return;
       throw new FsError('EPERM', 'a file in a versioned bucket cannot be given another name');
@@ -111,6 +114,17 @@ async function revise(namespace: Namespace, old: Inode, next: Inode, keepsDraft:
     await history.supersede(old);
     next.version = await freshVersion(history);
   }
+}
+
+/** Sync sets a directory's body as an attribute, which makes, replaces or removes the key that ends in a slash. */
+async function reviseFolder(namespace: Namespace, old: Inode, next: Inode): Promise<void> {
+  const [before, after] = [infoOf(old), infoOf(next)];
+  const history = before?.etag !== after?.etag && (await objectHistory(namespace, old, before ? old : next));
+  if (!history) return;
+  refuseIfFrozen(old);
+  if (before) await history.supersede(old);
+  next.version = after && (await freshVersion(history));
+  if (!after) await history.addMarker();
 }
 
 async function checkMayLeave(namespace: Namespace, entry: Entry, { added }: Effects): Promise<void> {
