@@ -94,7 +94,7 @@ export function serve(filer: FilerParts, exchange: Exchange): void {
     case 'quota':
       return serveQuota(filer, exchange, body.value);
     case 'tree':
-      return serveTrees(exchange, filer.sessions, body.value);
+      return serveTrees(filer, exchange, body.value);
     case 'byPath':
       return servePath(exchange, body.value);
     case 'resumable':

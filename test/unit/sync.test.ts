@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
+import { setReplication } from '../../client/files/set-replication.js';
+import { callObjects } from '../../client/objects/object-calls.js';
 import { KiB, MiB } from '../../core/units.js';
+import { Extent } from '../../proto/generated/namespace.js';
 import { PutFile } from '../../proto/generated/paths.js';
 import { Tree } from '../../server/sync/tree.js';
 import { waitFor } from '../support/process.js';
@@ -142,17 +145,26 @@ describe('sync', () => {
 
   it('keeps an encrypted file encrypted, whole or in segments', async () => {
     const m = await mirror({ segmentBytes: MiB });
-    for (const size of [100, 3 * MiB]) {
+    for (const size of [0, 100, 3 * MiB]) {
       const path = m.a.tree.absolute(`/${size}`);
-      await m.a.client.writer.store([bytesFor(4, size)], await m.a.client.placementOf(path, true), (content) => {
+      await m.a.client.writer.store([bytesFor(40, size)], await m.a.client.placementOf(path, true), (content) => {
         const action = { $case: 'putFile', value: PutFile.create({ content }) } as const;
         return m.a.client.session.call({ $case: 'byPath', value: { path: Buffer.from(path), action } });
       });
     }
     await m.once();
     assert.deepEqual(await m.differences(), []);
-    for (const path of ['/100', `/${3 * MiB}`]) assert.ok((await m.b.stat(path)).wrappedKey);
-    assert.ok(!readFileSync(sites[1]!.storage.path('volume/1.vol')).includes(bytesFor(4, 100)));
+    for (const path of ['/0', '/100', `/${3 * MiB}`]) assert.ok((await m.b.stat(path)).wrappedKey);
+    assert.ok(!readFileSync(sites[1]!.storage.path('volume/1.vol')).includes(bytesFor(40, 100)));
+  });
+
+  it('gives an empty file a key in a bucket that encrypts, for what is written to it there', async () => {
+    const m = await mirror();
+    const bucket = { bucket: m.b.tree.endpoint.path.slice(1) };
+    await callObjects(m.b.client.session, 'updateBucket', { setting: { $case: 'encrypts', value: true } }, bucket);
+    await m.a.write('/empty', '');
+    await m.once();
+    assert.ok((await m.b.stat('/empty')).wrappedKey);
   });
 
   it('goes on past a file that it cannot read, and reports it', async () => {

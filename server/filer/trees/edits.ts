@@ -1,6 +1,6 @@
 // Makes paths hold given inodes, each only if it still holds what the client saw there.
 
-import { isDirectory, newInode, newStamp } from '../../../core/namespace/inodes.js';
+import { isDirectory, isRegular, newInode, newStamp } from '../../../core/namespace/inodes.js';
 import { xattrOf } from '../../../core/namespace/xattrs.js';
 import { nowNs } from '../../../core/clock.js';
 import {
@@ -15,6 +15,7 @@ import {
 import type { EditOutcomes, PathEdit, PathEdits } from '../../../proto/generated/trees.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { applyNow } from '../namespace/paths.js';
+import type { MasterKeys } from '../objects/master-keys.js';
 import { Walker } from './walker.js';
 
 interface Place {
@@ -26,7 +27,11 @@ function isAsExpected(inode: Inode | undefined, expected: Expectation | undefine
   return inode ? inode.ino === expected?.ino && inode.dataVersion === expected.dataVersion : !expected?.ino;
 }
 
-export async function editPaths(namespace: Namespace, { edits }: PathEdits): Promise<EditOutcomes> {
+export async function editPaths(
+  namespace: Namespace,
+  masterKeys: MasterKeys,
+  { edits }: PathEdits,
+): Promise<EditOutcomes> {
   const walker = new Walker(namespace);
   const outcomes: EditOutcomes = { inos: [], notEmpty: [] };
   for (const [index, edit] of edits.entries()) {
@@ -35,7 +40,9 @@ export async function editPaths(namespace: Namespace, { edits }: PathEdits): Pro
     const isDue = depthBelow === 1 && isAsExpected(present, edit.expected) && isAsExpected(shared, edit.share);
     const isHeld = isDue && !edit.onlyAttributes && edit.keepAs.length === 0 && (present?.entryCount ?? 0) > 0;
     if (isHeld) outcomes.notEmpty.push(index);
-    outcomes.inos.push(isDue && !isHeld ? await apply(namespace, { parent, name }, edit, present, shared) : 0);
+    outcomes.inos.push(
+      isDue && !isHeld ? await apply(namespace, masterKeys, { parent, name }, edit, present, shared) : 0,
+    );
     if ([present, edit.inode].some((inode) => inode && isDirectory(inode))) walker.forget();
   }
   return outcomes;
@@ -43,6 +50,7 @@ export async function editPaths(namespace: Namespace, { edits }: PathEdits): Pro
 
 async function apply(
   namespace: Namespace,
+  masterKeys: MasterKeys,
   place: Place,
   { inode, keepAs, onlyAttributes }: PathEdit,
   present: Inode | undefined,
@@ -56,7 +64,7 @@ async function apply(
     await applyNow(namespace, { $case: 'remove', value: Remove.create({ ...place, directory: isDirectory(present) }) });
   }
   if (!inode) return present?.ino ?? 0;
-  return isDirectory(inode) ? makeDirectory(namespace, place, inode) : put(namespace, place, inode, shared);
+  return isDirectory(inode) ? makeDirectory(namespace, place, inode) : put(namespace, masterKeys, place, inode, shared);
 }
 
 function creation(place: Place, ino: number, { mode, uid, gid, rdev, target }: Inode): Create {
@@ -69,7 +77,13 @@ async function makeDirectory(namespace: Namespace, place: Place, wanted: Inode):
   return setAttributes(namespace, await namespace.existing(ino), wanted);
 }
 
-async function put(namespace: Namespace, place: Place, wanted: Inode, shared: Inode | undefined): Promise<number> {
+async function put(
+  namespace: Namespace,
+  masterKeys: MasterKeys,
+  place: Place,
+  wanted: Inode,
+  shared: Inode | undefined,
+): Promise<number> {
   const parent = await namespace.existing(place.parent);
   const inode = newInode(parent, creation(place, await namespace.newIno(), wanted), nowNs());
   // Nothing is inherited but what belongs to the place: its realm and its replication.
@@ -78,6 +92,11 @@ async function put(namespace: Namespace, place: Place, wanted: Inode, shared: In
   Object.assign(inode, { mode, gid, size, atimeNs, mtimeNs, xattrs, dataVersion, object, layoutVersion: newStamp() });
   inode.extents = shared ? (await namespace.extents.load(shared)).all() : wanted.extents;
   if (inode.extents.every(({ wrappedKey }) => wrappedKey)) inode.wrappedKey = inode.extents[0]?.wrappedKey;
+  if (isRegular(inode) && inode.extents.length === 0) {
+    // No extent brings it a key, and what is written to it later needs one.
+    const key = await (wanted.wrappedKey ? masterKeys.newDataKey() : masterKeys.defaultIn(namespace, place.parent));
+    inode.wrappedKey = key?.wrapped;
+  }
   const value = { inode, replace: true, expectedTarget: undefined, entryNumber: 0 };
   await applyNow(namespace, { $case: 'put', value });
   return inode.ino;

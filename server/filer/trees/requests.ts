@@ -6,6 +6,7 @@ import { ROOT_CHANGED } from '../../../core/trees.js';
 import type { ClientSummary, TreeReply, TreeRequest, TreeRoot } from '../../../proto/generated/trees.js';
 import type { Exchange, Work } from '../exchange.js';
 import type { Namespace } from '../namespace/namespace.js';
+import type { FilerParts } from '../requests.js';
 import type { SessionTable } from '../sessions/session-table.js';
 import { CLIENTS } from '../storage/tables.js';
 import { editPaths } from './edits.js';
@@ -15,7 +16,11 @@ import { Walker } from './walker.js';
 
 type Result = NonNullable<TreeReply['result']>;
 
-export function serveTrees(exchange: Exchange, sessions: SessionTable, { root, action }: TreeRequest): void {
+export function serveTrees(
+  { sessions, masterKeys }: FilerParts,
+  exchange: Exchange,
+  { root, action }: TreeRequest,
+): void {
   function guarded(work: (namespace: Namespace) => Promise<Result>): Work {
     return async (namespace) => {
       if (root) await checkRoot(namespace, root);
@@ -36,7 +41,7 @@ export function serveTrees(exchange: Exchange, sessions: SessionTable, { root, a
       return read(async (namespace) => ({ $case: 'clients', value: { clients: await clients(namespace, sessions) } }));
     case 'edit':
       return exchange.change(
-        guarded(async (namespace) => ({ $case: 'edit', value: await editPaths(namespace, action.value) })),
+        guarded(async (namespace) => ({ $case: 'edit', value: await editPaths(namespace, masterKeys, action.value) })),
       );
     case undefined:
       throw new FsError('ENOSYS', 'this filer does not know the request');
