@@ -53,10 +53,11 @@ export class Copier {
     private readonly options: CopierOptions,
   ) {}
 
-  /** Undefined unless the inode `twin` still holds these bytes. */
+  /** Undefined unless the inode `twin` still holds these bytes, stored as `place` wants them. */
   async share(source: Inode, twin: number, place: Finding): Promise<Delivery | undefined> {
     const inode = await this.to.inode(twin);
-    const fits = inode && contentOf(inode) === contentOf(source) && inode.realm === place.realm;
+    const isStoredAlike = inode?.realm === place.realm && inode.replication === place.replication;
+    const fits = isStoredAlike && contentOf(inode) === contentOf(source);
     return fits ? { extents: [], share: { ino: twin, dataVersion: inode.dataVersion } } : undefined;
   }
 

@@ -3,7 +3,7 @@ import { FileClient } from '../../client/files/file-client.js';
 import { resultOf } from '../../client/metadata/protocol.js';
 import { callTree, scanDirectory } from '../../client/metadata/tree-calls.js';
 import { FsError, hasCode, OperatorError } from '../../core/errors.js';
-import { endOf } from '../../core/extent-map.js';
+import { endOf, ExtentMap } from '../../core/extent-map.js';
 import type { Logger } from '../../core/log.js';
 import { bytesOf, nameOf, textOf, type Name } from '../../core/names.js';
 import { isDirectory, ROOT_INO } from '../../core/namespace/inodes.js';
@@ -119,16 +119,18 @@ export class Tree {
   /** Of this version of the file. With them, a read is not disturbed by later appends. */
   async extentsOf({ ino, dataVersion, spilled, extents }: Inode): Promise<Extent[]> {
     if (!spilled) return extents;
-    let all: Extent[] = [];
-    for (let last = false; !last;) {
-      const previous = all.at(-1);
-      const offset = previous ? endOf(previous) : 0;
+    // After a compaction, a page may begin with an extent that covers the end of the page before.
+    const map = new ExtentMap();
+    for (let offset = 0; ;) {
       const reply = await this.client.session.call({ $case: 'getExtents', value: { ino, offset } });
       if (reply.facts?.inodes[0]?.dataVersion !== dataVersion) throw new FsError('ESTALE', 'the file has changed');
       const page = resultOf(reply, 'extents');
-      [all, last] = [all.concat(page.extents), page.last];
+      for (const extent of page.extents) {
+        map.put(extent);
+        offset = endOf(extent);
+      }
+      if (page.last) return map.all();
     }
-    return all;
   }
 
   close(): Promise<void> {

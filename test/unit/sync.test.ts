@@ -70,6 +70,32 @@ describe('sync', () => {
     assert.deepEqual([sentBytes, removed, await m.differences()], [0, 9, []]);
   });
 
+  it('sends a renamed file again where its new directory is replicated differently', async () => {
+    const m = await mirror();
+    await m.a.write('/file', bytesFor(1, 100 * KiB));
+    await m.a.mkdir('/safe');
+    await m.once();
+    await setReplication(m.b.client.session, await m.b.stat('/safe'), '000');
+    await m.a.rename('/file', '/safe/file');
+    assert.equal((await m.once()).sentBytes, 100 * KiB);
+  });
+
+  it('lists no overlapping extents for a file that is compacted between two pages of them', async () => {
+    const { a } = await mirror();
+    const inode = { ...(await a.stat('')), spilled: true };
+    const extent = (key: number, offset: number, length: number) => Extent.create({ key, offset, length });
+    const pages = [[extent(1, 0, 10), extent(2, 10, 10)], [extent(3, 0, 40)]];
+    const { session } = a.client;
+    const call = session.call.bind(session);
+    session.call = async (body) => {
+      const reply = await call(body);
+      if (body.$case !== 'getExtents') return reply;
+      const value = { extents: pages.shift()!, layoutVersion: pages.length, last: pages.length === 0 };
+      return { ...reply, result: { $case: 'extents', value } };
+    };
+    assert.deepEqual(await a.tree.extentsOf(inode), [extent(3, 0, 40)]);
+  });
+
   it('carries a write to every name of a file', async () => {
     const m = await mirror();
     const { ino } = await m.a.write('/one', 'old');
