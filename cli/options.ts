@@ -10,7 +10,9 @@ import {
   parseRate,
   parseReplicationDigits,
   parseSize,
-  sizeBetween, wholeNumber } from './values.js';
+  sizeBetween,
+  wholeNumber,
+} from './values.js';
 
 export const DEFAULT_HOST = '127.0.0.1';
 export const DEFAULT_PORTS = { master: 9333, volume: 8080, filer: 8888 };

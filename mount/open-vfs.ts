@@ -16,6 +16,8 @@ const CACHE_FORMAT = { kind: 'cache', version: 1 };
 export interface VfsOptions extends MountSettings {
   readonly filers: readonly string[];
   readonly secret: string;
+  /** For operators to know the mount by. */
+  readonly mountPoint: string;
   readonly cacheDir: string;
   readonly journalBytes: number;
 }
@@ -29,7 +31,11 @@ export async function openVfs(options: VfsOptions): Promise<Vfs> {
     const { namespaceId, ...own } = await nextIdentity(directory.path);
     const journal = new Journal(join(directory.path, 'journal'), options.journalBytes, log);
     if (journal.records.length > 0) log.info({ records: journal.records.length }, 'replaying the journal');
-    const identity = { ...own, mount: true, description: `mount on ${hostname()}, process ${process.pid}` };
+    const identity = {
+      ...own,
+      mount: true,
+      description: `${options.mountPoint} on ${hostname()}, process ${process.pid}`,
+    };
     const dial = grpcDialer(filers, secret);
     const session = new FilerSession({ dial, filerName: filers.join(), identity, patienceMs, log });
     const blobs = new ClusterBlobStore({ masters: () => session.welcome?.masters ?? [], secret, log, patienceMs });

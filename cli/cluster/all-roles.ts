@@ -62,7 +62,13 @@ export async function startAllRoles(options: AllRolesOptions): Promise<RunningRo
     );
     const member = { host, secret, masters: [master] };
     const volume = await start('volume', ({ dataDir, ...own }) =>
-      withVolumeApi(http, startVolumeServer, { ...own, ...member, dataDirs: [dataDir], maxBytes, bulkPort: options.bulkPort }),
+      withVolumeApi(http, startVolumeServer, {
+        ...own,
+        ...member,
+        dataDirs: [dataDir],
+        maxBytes,
+        bulkPort: options.bulkPort,
+      }),
     );
     const filer = await start('filer', (own) =>
       withFilerApi(http, startFiler, { ...own, ...member, storeUrl, encryptionKeys }),

@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
 import * as tasks from '../../client/maintenance/sealed-tasks.js';
-import { isWorthSealing, plainVolumesOf, shardLayoutOf } from '../../client/maintenance/shard-layout.js';
+import { isSealable, plainVolumesOf, shardLayoutOf } from '../../client/maintenance/shard-layout.js';
 import type { Survey } from '../../client/maintenance/task.js';
 import { planShardRepair } from '../../core/placement/shards.js';
 import { DEFAULT_CODE, formatCode, survivalOf, type Code } from '../../core/placement/survival.js';
@@ -40,7 +40,8 @@ export function define(command: Command): void {
 
 function encodes(flags: Flags, { status }: Survey): Chosen[] {
   const { shards: code, diskType } = flags;
-  const worthy = plainVolumesOf(status).filter(isWorthSealing);
+  // Empty ones too: the loss of its server would leave a plain volume that nobody can show to be empty.
+  const worthy = plainVolumesOf(status).filter(isSealable);
   const volumes = chosenVolumes(
     flags,
     status,

@@ -63,6 +63,7 @@ async function startSession(facts: MountFacts, flags: MountFlags, secret: string
     ...common,
     filers: facts.filers,
     secret,
+    mountPoint: facts.mountPoint,
     cacheDir: facts.cacheDir,
     path: facts.path,
     writeBufferBytes: flags.writeBuffer,

@@ -3,7 +3,14 @@
  * when its reply is in or the socket is gone, so its buffers are never touched afterwards.
  */
 import type { Socket } from 'node:net';
-import { BLOCK_BYTES, coveringBytes, isIntactInPieces, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../core/blob-blocks.js';
+import {
+  BLOCK_BYTES,
+  coveringBytes,
+  isIntactInPieces,
+  MAX_BLOB_BYTES,
+  sumBytesFor,
+  type Blocks,
+} from '../../core/blob-blocks.js';
 import { KiB, MiB } from '../../core/units.js';
 import { formatAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';

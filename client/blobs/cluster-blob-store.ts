@@ -95,7 +95,7 @@ export class ClusterBlobStore implements BlobStore {
       });
     } catch (error) {
       const { cause } = error as FsError;
-      if (isVolumeGone(error)) throw new FsError('EIO', (error as FsError).message);
+      if (isVolumeGone(error)) throw new FsError('EIO', (error as FsError).message, { cause: error });
       throw cause instanceof BulkError && cause.status === Status.Missing ? new BlobMissingError(id) : error;
     }
   }

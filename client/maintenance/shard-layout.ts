@@ -33,8 +33,12 @@ export function plainVolumesOf({ servers, layout }: ClusterStatus): VolumeReport
 }
 
 /** Blobs that expire do so only in plain volumes. */
-export function isWorthSealing({ blobCount, volumeClass }: VolumeReport): boolean {
-  return blobCount > 0 && !volumeClass?.ttlSeconds;
+export function isSealable({ volumeClass }: VolumeReport): boolean {
+  return !volumeClass?.ttlSeconds;
+}
+
+export function isWorthSealing(volume: VolumeReport): boolean {
+  return volume.blobCount > 0 && isSealable(volume);
 }
 
 export function fullShareOf({ sizeBytes, roomBytes }: VolumeReport): number {

@@ -1,6 +1,6 @@
 /** Plans copies, moves and drops of volumes. No step leaves a volume with fewer copies than its rule or than it had. */
 import { Room, type Layout, type LayoutDisk, type LayoutVolume, type Plan, type Step } from './layout.js';
-import { copiesOf, explainUnmet, place } from './replication.js';
+import { copiesOf, explainUnmet, isNoWorse, place } from './replication.js';
 
 /** Brings every volume to its rule, those with the fewest copies first. Copies on draining disks do not count. */
 export function planRepair(layout: Layout): Plan {
@@ -51,11 +51,21 @@ function repairVolume(layout: Layout, volume: LayoutVolume, room: Room, plan: Pl
   const replaced = (to: LayoutDisk): LayoutDisk | undefined => present.find(({ server }) => server === to.server);
   const leaving = present.filter((disk) => !kept.includes(disk) && !added.some((to) => replaced(to) === disk));
   leaving.splice(0, missing);
+  let current = present;
+  const after = (from: LayoutDisk | undefined, to: LayoutDisk): LayoutDisk[] => [
+    ...current.filter((disk) => disk !== from),
+    to,
+  ];
   for (const to of added) {
     room.take(to, sizeBytes);
-    plan.steps.push({ volume: id, sizeBytes, from: replaced(to) ?? leaving.shift(), to });
+    // While all the copies change racks, the old ones stay until the new ones meet the rule.
+    const from =
+      replaced(to) ??
+      leaving.find((disk) => current.includes(disk) && isNoWorse(replication, current, after(disk, to)));
+    plan.steps.push({ volume: id, sizeBytes, from, to });
+    current = after(from, to);
   }
-  for (const from of leaving) plan.steps.push({ volume: id, sizeBytes, from });
+  for (const from of leaving.filter((disk) => current.includes(disk))) plan.steps.push({ volume: id, sizeBytes, from });
   if (missing === 0) return;
   const usable = layout.disks.filter((disk) => disk.isUp && !disk.isDraining && disk.diskType === volume.diskType);
   plan.stuck.push({ volume: id, reason: explainUnmet(replication, usable) ?? 'no other server in its place has room' });

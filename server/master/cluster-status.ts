@@ -70,8 +70,8 @@ export function serversOf(topology: Topology): ServerStatus[] {
       servers.set(address, { address, alive: false, dataCenter: '', rack: '', disks: [] });
   }
   for (const { address, isAlive, report } of topology.nodes) {
-    const { dataCenter, rack, disks } = report;
-    servers.set(address, { address, alive: isAlive, dataCenter, rack, disks });
+    const { dataCenter, rack, disks, traffic } = report;
+    servers.set(address, { address, alive: isAlive, dataCenter, rack, disks, traffic });
   }
   return [...servers.values()].sort((a, b) => a.address.localeCompare(b.address));
 }

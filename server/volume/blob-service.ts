@@ -4,7 +4,7 @@ import { BulkError, MAX_LISTED_BLOBS, Status, type Request } from '../../client/
 import { checksum, isIntact, type Blocks } from '../../core/blob-blocks.js';
 import { messageOf } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
-import { BlobPlace, ReplicaRole } from '../../proto/generated/volume.js';
+import { BlobPlace, ReplicaRole, type Traffic } from '../../proto/generated/volume.js';
 import type { Disk } from './disk.js';
 import { Mender } from './replica/mender.js';
 import type { SealedStore } from './sealed/sealed-store.js';
@@ -35,12 +35,16 @@ export class BlobService {
     this.mender = new Mender(log);
     for (const name of Object.keys(COUNTERS) as (keyof typeof COUNTERS)[]) {
       const collect = (): void => {
+        counter.reset();
         counter.inc(this.counts[name]);
-        this.counts[name] = 0;
       };
       const counter = new Counter({ name: `sfs_volume_${name}_total`, help: COUNTERS[name], registers: [], collect });
       metrics.registerMetric(counter);
     }
+  }
+
+  get traffic(): Traffic {
+    return { readBytes: this.counts.read_bytes, writtenBytes: this.counts.written_bytes };
   }
 
   async read(request: Request, room: Buffer): Promise<Blocks> {

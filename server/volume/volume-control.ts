@@ -8,7 +8,7 @@ import type { CreateVolumeRequest, ServerReport, VolumeControlServer } from '../
 import { unary } from '../common/rpc-handlers.js';
 import type { Disk } from './disk.js';
 
-type Whereabouts = Pick<ServerReport, 'address' | 'bulkPort' | 'dataCenter' | 'rack'>;
+type ServerFacts = Pick<ServerReport, 'address' | 'bulkPort' | 'dataCenter' | 'rack' | 'traffic'>;
 
 /** A disk that hangs must not silence the others. */
 const MEASURE_MS = 1000;
@@ -20,7 +20,7 @@ export class VolumeControl {
 
   constructor(
     private readonly disks: readonly Disk[],
-    private readonly whereabouts: () => Whereabouts,
+    private readonly facts: () => ServerFacts,
   ) {}
 
   get clusterId(): string {
@@ -36,7 +36,7 @@ export class VolumeControl {
     await atMost(MEASURE_MS, Promise.all(this.disks.map((disk) => disk.measure())));
     // The number and the contents are taken in one turn, so a later number never carries an earlier state.
     return {
-      ...this.whereabouts(),
+      ...this.facts(),
       clusterId: this.clusterId,
       incarnation: this.incarnation,
       sequence: ++this.sequence,

@@ -82,9 +82,9 @@ async function start(options: VolumeServerOptions, stops: Stop[]): Promise<Omit<
   stops.push(() => sealed.close());
   for (const { shelf } of disks) await shelf.load(sealed);
   const whereabouts = { address: '', bulkPort: 0, dataCenter, rack };
-  const control = new VolumeControl(disks, () => whereabouts);
-
   const blobs = new BlobService(disks, sealed, metrics, log);
+  const control = new VolumeControl(disks, () => ({ ...whereabouts, traffic: blobs.traffic }));
+
   const clusterId = (): string => control.clusterId;
   const bulk = await startBulkServer({ host, port: options.bulkPort ?? 0, secret, clusterId, blobs, log });
   stops.push(() => bulk.stop());

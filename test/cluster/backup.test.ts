@@ -140,13 +140,13 @@ describe('backups and fsck', () => {
     await fsck('--remove-orphans');
     const mounted = await mount(sandbox(), filer);
     await mounted.sh('head -c 20M /dev/urandom > ../source; mkdir journalled; cp ../source journalled/first; sync .');
-    const before = await storedBlobs();
+    const [named, before] = [(await fsck()).blobs, await storedBlobs()];
     filer.freeze();
     await mounted.sh('cp ../source journalled/second');
     await mounted.kill();
     await filer.crashAndRestart();
     const { blobs, removedBlobs, findings } = await fsck('--remove-orphans');
-    assert.deepEqual({ blobs, removedBlobs, findings }, { blobs: before, removedBlobs: 0, findings: [] });
+    assert.deepEqual({ blobs, removedBlobs, findings }, { blobs: named, removedBlobs: 0, findings: [] });
     assert.ok((await storedBlobs()) > before);
     await mounted.start();
     await mounted.sh('cmp ../source journalled/second');

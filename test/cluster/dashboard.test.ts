@@ -7,7 +7,7 @@ import { chromium, type Browser, type Page } from 'playwright-core';
 import { mount, startRole, type Mount, type Service } from '../support/cluster.js';
 import { useSandbox } from '../support/sandbox.js';
 
-const MARKUP = `<img src=x onerror="document.title='run'">&amp;.html`;
+const MARKUP = `<img src=x onerror=document.title='run'>&amp;.html`;
 const SCREENSHOTS = process.env.SFS_SCREENSHOTS;
 
 describe('the dashboard', () => {
@@ -81,7 +81,7 @@ describe('the dashboard', () => {
 
   it('shows health, charts, tasks, shards and mounts', async () => {
     await shows(/encode volume \d+ as 4\+2/);
-    await page.getByRole('img', { name: 'Throughput' }).waitFor();
+    await page.getByRole('img', { name: 'Throughput' }).getByText('MiB/s').first().waitFor();
     await shows('Every volume has all its copies or shards.', 'overview');
     await go('Tasks');
     await shows('done', 'tasks');

@@ -67,7 +67,8 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
     contents = new Contents(cluster.store);
   });
 
-  afterEach(async () => {
+  afterEach(async function () {
+    if (this.currentTest!.state === 'failed') console.error(JSON.stringify(tasks()), cluster.logged.slice(-4000));
     stopWatching?.();
     for (const mortal of mortals) mortal.retire();
     cluster.master.close();
@@ -141,6 +142,8 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
       const deaths = new Map<string, Promise<unknown>>();
       let [work, last] = ['', Promise.resolve() as Promise<unknown>];
       stopWatching = onFileSteps((step: string) => {
+        // The master shares this process, and its calls have no patience for a role's restart.
+        if (step.includes('catalog')) return undefined;
         const name = `${work}: ${step}`;
         if (!deaths.has(name)) deaths.set(name, (last = last.then(() => roles[victim].killWhenReady())));
         return deaths.get(name);

@@ -22,7 +22,11 @@ describe("reads of a large blob on the server's own machine", () => {
       const { store, volume } = await storage.start();
       const blob = ofFile(await put(store, 1, MiB + 3));
       const expected = bytesFor(1, blob.size);
-      const position = fc.oneof(fc.nat(blob.size), fc.nat(256).map((block) => block * 4096), fc.constant(blob.size));
+      const position = fc.oneof(
+        fc.nat(blob.size),
+        fc.nat(256).map((block) => block * 4096),
+        fc.constant(blob.size),
+      );
       const readsBack = fc.asyncProperty(position, position, async (a, b) => {
         const into = Buffer.alloc(Math.abs(a - b));
         await store.read(blob, Math.min(a, b), into);
@@ -39,7 +43,9 @@ describe("reads of a large blob on the server's own machine", () => {
     'follow a vacuum, and leave damage and absence to the server',
     withStorage(async (storage) => {
       const { store, volume } = await storage.start();
-      const [doomed, read, unread] = [await put(store, 1, MiB), await put(store, 2, MiB), await put(store, 3, MiB)].map(ofFile);
+      const [doomed, read, unread] = [await put(store, 1, MiB), await put(store, 2, MiB), await put(store, 3, MiB)].map(
+        ofFile,
+      );
       await verify(store, [read!]);
       await store.delete([doomed!]);
       assert.ok((await vacuumCluster(storage.access, 0)).reclaimedBytes >= MiB);

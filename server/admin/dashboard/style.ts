@@ -90,7 +90,7 @@ td:has(> .badge) { width: 110px; }
 .number { text-align: right; white-space: nowrap; }
 dl { display: grid; grid-template-columns: 80px 1fr; gap: 4px; }
 
-.servers { display: grid; grid-template-columns: repeat(auto-fill, minmax(250px, 1fr)); gap: 12px; }
+.servers { display: grid; grid-template-columns: repeat(auto-fit, minmax(250px, 1fr)); gap: 12px; }
 .server { min-width: 0; padding: 12px; border: 1px solid var(--edge); border-radius: 10px; }
 .server h3, .disk p { display: flex; align-items: center; justify-content: space-between; gap: 8px; font-size: 14px; }
 .server.away { border-color: var(--bad); }

@@ -1,8 +1,8 @@
 // Watches the seat, and takes it when it is free or its holder has been silent for a whole term.
 
-import { monotonicMs } from '../../../core/clock.js';
+import { monotonicMs, Stopwatch } from '../../../core/clock.js';
 import type { Occupancy, Seat } from './seat.js';
-import { Stopwatch, Term, TERM_MS } from './term.js';
+import { Term, TERM_MS } from './term.js';
 
 export class Election {
   /** The other server that holds the seat. It is `alive` once it has been seen to renew its term. */

@@ -5,7 +5,7 @@
 import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { OperatorError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
-import { copiesOf, isNoWorse, type Site } from '../../../core/placement/replication.js';
+import { copiesOf, isNoWorse, place, type Site } from '../../../core/placement/replication.js';
 import { MiB } from '../../../core/units.js';
 import type { ChangeCopiesRequest, ReplicaSet } from '../../../proto/generated/master.js';
 import type { Topology } from '../topology.js';
@@ -92,7 +92,7 @@ export class Mover {
     const isWanted = toDisk !== '' && !members.some(({ disk }) => disk.id === toDisk);
     const joiner = isWanted ? this.targetAt(toDisk) : undefined;
     const counted = staying.filter((copy) => isSound(copy) && !this.topology.catalog.isDraining(copy.disk.id));
-    if (!leaver && counted.length >= copiesOf(set.replication)) return {};
+    if (!leaver && place(set.replication, sitesOf(counted), []).missing === 0) return {};
     const isCrowded = staying.some(({ node }) => node === joiner?.node);
     if (isCrowded || !isNoWorse(set.replication, sitesOf(members), sitesOf(joiner ? [...staying, joiner] : staying))) {
       throw new OperatorError(`that would leave volume ${volume} short of its replication ${set.replication}`);

@@ -87,7 +87,7 @@ export async function storeObject(call: Call, payload: Payload, xattrs: Xattr[])
 
   const { bucket } = call;
   const isSmall = (payload.promises.size ?? Infinity) <= MAX_UNCHECKED_BYTES;
-  if (!isSmall || !bucket || needsChecks.has(bucket)) return store(payload, false);
+  if (!isSmall || !bucket || bucket.settings?.encrypts || needsChecks.has(bucket)) return store(payload, false);
   const bytes = [await payload.bytes()];
   return store(bytes, true).catch((error: unknown) => {
     if (!isRefusal(error, MUST_CHECK)) throw error;

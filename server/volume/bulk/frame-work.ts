@@ -72,7 +72,8 @@ export function runFrame(blobs: BlobService, op: Op, requests: readonly Request[
 
 function runEntry(blobs: BlobService, op: Op, request: Request, buffer: Buffer): Promise<Outcome> {
   if (op === Op.Read) return blobs.read(request, buffer);
-  if (op === Op.Locate) return blobs.locate(request, buffer).then((place) => Buffer.from(BlobPlace.encode(place).finish()));
+  if (op === Op.Locate)
+    return blobs.locate(request, buffer).then((place) => Buffer.from(BlobPlace.encode(place).finish()));
   if (op === Op.Replicate) return blobs.replicate(request, buffer);
   if (op === Op.Fetch) return blobs.fetch(request, buffer);
   if (op === Op.ReadShard) return blobs.sealed.readShard(request, buffer);

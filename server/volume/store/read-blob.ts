@@ -1,6 +1,13 @@
 /** Reads a range of a stored blob: one read for a whole blob, or else one for the sums and one for the blocks. */
 import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
-import { blockStart, coveringBytes, isIntact, MAX_BLOB_BYTES, sumBytesFor, type Blocks } from '../../../core/blob-blocks.js';
+import {
+  blockStart,
+  coveringBytes,
+  isIntact,
+  MAX_BLOB_BYTES,
+  sumBytesFor,
+  type Blocks,
+} from '../../../core/blob-blocks.js';
 import type { ByteSource } from '../../../core/file-io.js';
 import type { BlobPlace } from '../../../proto/generated/volume.js';
 import {
@@ -61,11 +68,23 @@ export async function readBlob(record: StoredRecord, range: BlobRange, room: Buf
 }
 
 /** Where in the file a blob's bytes are, and their sums, which lie in `room`. */
-export async function findBody(record: StoredRecord, { key, cookie }: BlobName, room: Buffer): Promise<Pick<BlobPlace, 'dataOffset' | 'sizeBytes' | 'sums'>> {
+export async function findBody(
+  record: StoredRecord,
+  { key, cookie }: BlobName,
+  room: Buffer,
+): Promise<Pick<BlobPlace, 'dataOffset' | 'sizeBytes' | 'sums'>> {
   const { source, offset, recordBytes, salt } = record;
-  const head = room.subarray(0, Math.min(recordBytes, RECORD_HEADER_BYTES + sumBytesFor(Math.min(recordBytes, MAX_BLOB_BYTES))));
+  const head = room.subarray(
+    0,
+    Math.min(recordBytes, RECORD_HEADER_BYTES + sumBytesFor(Math.min(recordBytes, MAX_BLOB_BYTES))),
+  );
   await source.read(head, offset);
-  const { bodyBytes } = checkHeader(decodeRecordHeader(head, maskOf(salt, offset)), record, { key, cookie, offset: 0, length: 0 });
+  const { bodyBytes } = checkHeader(decodeRecordHeader(head, maskOf(salt, offset)), record, {
+    key,
+    cookie,
+    offset: 0,
+    length: 0,
+  });
   const sums = head.subarray(RECORD_HEADER_BYTES, RECORD_HEADER_BYTES + sumBytesFor(bodyBytes));
   return { dataOffset: offset + recordBytes - bodyBytes, sizeBytes: bodyBytes, sums };
 }

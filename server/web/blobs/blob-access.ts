@@ -102,7 +102,7 @@ export class BlobAccess {
         const block = await this.fetch(id, 0, Math.min(length, BLOCK_BYTES));
         if (sealedBytes(block) === length) return block;
       } catch (error) {
-        if (error instanceof BlobMissingError || hasCode(error, 'ENXIO')) return undefined;
+        if (error instanceof BlobMissingError || hasCode((error as Error).cause, 'ENXIO')) return undefined;
         if (!hasStatus(error, Status.Invalid)) throw error;
       }
     }
