@@ -16,7 +16,7 @@ export interface Timing {
   readonly silenceMs: number;
   /** So does one whose task makes no progress. */
   readonly stallMs: number;
-  /** Before the second attempt. It triples with each further one. */
+  /** Before the second attempt. It triples with each further one, up to the rest. */
   readonly retryMs: number;
   readonly maxAttempts: number;
   /** After the last attempt, the same work is not planned again for this long. */
@@ -162,7 +162,8 @@ export class TaskQueue {
   }
 
   private dueMs({ failures, sinceMs }: Task): number {
-    return failures === 0 ? 0 : sinceMs + this.timing.retryMs * BACKOFF_FACTOR ** (failures - 1);
+    const { retryMs, restMs } = this.timing;
+    return failures === 0 ? 0 : sinceMs + Math.min(retryMs * BACKOFF_FACTOR ** (failures - 1), restMs);
   }
 
   /** The least loaded, and if possible not the one that tried last. */

@@ -262,9 +262,9 @@ export class Disk {
 
   private async loadVolumes(): Promise<void> {
     for (const name of await readdir(this.path)) {
-      const [, id, suffix, draft] = /^([1-9]\d{0,8})(\.vol|\.idx)(\.new)?$/.exec(name) ?? [];
+      const [, id, suffix, draft] = /^(?:([1-9]\d{0,8})|incoming)(\.vol|\.idx)(\.new)?$/.exec(name) ?? [];
       if (draft === DRAFT_SUFFIX) await rm(join(this.path, name));
-      else if (suffix === DATA_SUFFIX) await this.loadVolume(Number(id));
+      else if (id && suffix === DATA_SUFFIX) await this.loadVolume(Number(id));
     }
   }
 

@@ -12,7 +12,7 @@ import { ROOT, useSandbox, type Sandbox } from '../support/sandbox.js';
 import { Contents, filesIn, scrub, settled } from '../support/sealed.js';
 import { SECRET } from '../support/storage.js';
 
-const TIMING = { silenceMs: 1000, retryMs: 1, maxAttempts: 1000, restMs: 0 };
+const TIMING = { silenceMs: 1000, retryMs: 100, maxAttempts: 1000, restMs: 100 };
 /** Less than a volume server vacuums at by itself. */
 const VACUUM = { garbageThreshold: 0.1 };
 const ENCODE = { encode: { dataShards: 2, parityShards: 1 }, encodeFullShare: 0.1, encodeIdleMs: 0 };
@@ -55,10 +55,12 @@ class Mortal {
 }
 
 describe('kill -9 at each step of the tasks that the admin plans', () => {
+  let mortals: Mortal[];
+  // Before the sandbox kills them.
+  afterEach(() => mortals.forEach((mortal) => mortal.retire()));
   const sandbox = useSandbox();
   let cluster: Replicas;
   let contents: Contents;
-  let mortals: Mortal[];
   let stopWatching: (() => void) | undefined;
 
   beforeEach(async () => {
@@ -68,9 +70,8 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
   });
 
   afterEach(async function () {
-    if (this.currentTest!.state === 'failed') console.error(JSON.stringify(tasks()), cluster.logged.slice(-4000));
+    if (this.currentTest!.state === 'failed') console.error(cluster.logged.slice(-4000));
     stopWatching?.();
-    for (const mortal of mortals) mortal.retire();
     cluster.master.close();
     await cluster.dispose();
   });
@@ -97,12 +98,9 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
     async function finish(kind: string, isDone: () => Promise<boolean>) {
       await waitFor(`the ${kind}`, async () => (await isDone()) && tasks().started.length === 0);
       await contents.check();
-      const own = tasks().history.filter((task: { kind: string }) => task.kind === kind);
-      assert.deepEqual(
-        own.map((task: { state: string }) => task.state).filter((state: string) => state !== 'dropped'),
-        ['done'],
-        JSON.stringify(own),
-      );
+      // An attempt that did the work and lost its answer may be followed by one that is dropped, with nothing to do.
+      const states: string[] = tasks().history.flatMap((task: { kind: string; state: string }) => (task.kind === kind ? task.state : []));
+      assert.match(states.toReversed().join(' '), /^(dropped ?)*(done|dropped)$/);
     }
 
     watch('vacuum');
@@ -126,7 +124,7 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
     assert.equal(sealed[0]!.shards.length, 3);
     const { mended, damaged } = await scrub(cluster.master, volume);
     assert.deepEqual([mended, damaged], [[], []]);
-    const left = filesIn(cluster.dir, /\.(shard|vol|new)$/).map((file) => path.basename(file));
+    const left = filesIn(cluster.dir, /\d\.(shard|vol)$|\.new$/).map((file) => path.basename(file));
     assert.deepEqual(left.sort(), ['0.shard', '1.shard', '2.shard']);
     await contents.check();
   }
