@@ -28,7 +28,12 @@ export default defineConfig(
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
     },
   },
-  { files: ['test/**'], languageOptions: { globals: globals.mocha } },
+  // Tests need no types.
+  {
+    files: ['test/**'],
+    languageOptions: { globals: globals.mocha },
+    rules: { '@typescript-eslint/no-explicit-any': 'off' },
+  },
   forbid('native', ['cli', 'mount', 'server', 'client', 'core']),
   forbid('core', ['cli', 'mount', 'server', 'client']),
   forbid('client', ['cli', 'mount', 'server']),

@@ -22,7 +22,7 @@ export function pathFields(field: string, path: Name): Record<string, string> {
 
 /** Waits for a slow reader. One that has gone, as `head` does, ends the command with `statusIfUnread`. */
 export function linePrinter(statusIfUnread: number): (lines: readonly string[]) => Promise<void> {
-  process.stdout.on('error', (error) => {
+  process.stdout.on('error', (error: Error) => {
     if (!hasCode(error, 'EPIPE')) console.error(`sfs: cannot print: ${error.message}`);
     process.exit(hasCode(error, 'EPIPE') ? statusIfUnread : 1);
   });

@@ -99,7 +99,9 @@ describe('kill -9 at each step of the tasks that the admin plans', () => {
       await waitFor(`the ${kind}`, async () => (await isDone()) && tasks().started.length === 0);
       await contents.check();
       // An attempt that did the work and lost its answer may be followed by one that is dropped, with nothing to do.
-      const states: string[] = tasks().history.flatMap((task: { kind: string; state: string }) => (task.kind === kind ? task.state : []));
+      const states: string[] = tasks().history.flatMap((task: { kind: string; state: string }) =>
+        task.kind === kind ? task.state : [],
+      );
       assert.match(states.toReversed().join(' '), /^(dropped ?)*(done|dropped)$/);
     }
 

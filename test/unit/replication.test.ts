@@ -313,7 +313,7 @@ describe('repair', () => {
       const { blobs, volume } = await fill(cluster, 200, 20 * KiB);
       await cluster.up('b');
       const cut = assert.rejects(cluster.change(volume, { from: 'a', to: 'b' }, 200 * KiB));
-      await waitFor('progress', async () => (await cluster.layout()).transfers[0]?.doneBytes! > 100 * KiB);
+      await waitFor('progress', async () => ((await cluster.layout()).transfers[0]?.doneBytes ?? 0) > 100 * KiB);
       await cluster.down('b');
       await cut;
       const keptBytes = statSync(cluster.path('b', 'incoming.vol')).size;

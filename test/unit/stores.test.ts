@@ -72,7 +72,10 @@ describe('stores', function () {
           fc.integer({ min: 1, max: 9 }),
           async (writes, from, to, limit) => {
             await store.write(writes);
-            for (const [key, value] of writes) value ? model.set(key, text(value)!) : model.delete(key);
+            for (const [key, value] of writes) {
+              if (value) model.set(key, text(value)!);
+              else model.delete(key);
+            }
             const sorted = [...model].sort(([a], [b]) => (a < b ? -1 : 1));
             const keys = [from, ...writes.map(([key]) => key)];
             assert.equal(text(await store.get(from)), model.get(from));

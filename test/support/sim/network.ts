@@ -29,7 +29,7 @@ export class Line {
   /** Every request that was sent, by kind. */
   readonly sent: any[] = [];
   /** Return true to cut the stream instead of delivering these messages. */
-  cutsBefore = (_messages: any[]) => false;
+  cutsBefore: (messages: any[]) => boolean = () => false;
   /** Ends the current stream, dropping what is on its way. */
   cut = () => {};
 
