@@ -3,8 +3,7 @@
 import type { Option } from 'commander';
 import { parseKeys } from '../core/encryption.js';
 import * as option from './options.js';
-import { readGivenFile } from './s3/identities.js';
-import { decodeText } from './text-file.js';
+import { readGivenText } from './s3/identities.js';
 
 export interface EncryptionFlags {
   readonly encryptionKeyFile?: string;
@@ -16,7 +15,7 @@ export function encryptionKeyFile(): Option {
 }
 
 export function givenEncryptionKeys({ encryptionKeyFile: file }: EncryptionFlags): Buffer[] {
-  if (file !== undefined) return parseKeys(decodeText(readGivenFile(file, 'the key file')), `the key file ${file}`);
+  if (file !== undefined) return parseKeys(readGivenText(file, 'the key file'), `the key file ${file}`);
   const text = process.env.SFS_ENCRYPTION_KEY;
   return text ? parseKeys(text, 'SFS_ENCRYPTION_KEY') : [];
 }

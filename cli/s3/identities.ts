@@ -12,7 +12,7 @@ const MAX_FILE_BYTES = 16 * MiB;
 const ACCESS_KEY_LETTERS = 'ABCDEFGHIJKLMNOPQRSTUVWXYZ234567';
 
 /** `what` is as in `the identities file`. */
-export function readGivenFile(file: string, what: string): Buffer {
+export function readGivenText(file: string, what: string): string {
   let bytes: Buffer;
   try {
     bytes = readAtMost(file, MAX_FILE_BYTES + 1);
@@ -21,11 +21,15 @@ export function readGivenFile(file: string, what: string): Buffer {
     throw new OperatorError(`cannot read ${what} ${file} (${cause})`);
   }
   if (bytes.length > MAX_FILE_BYTES) throw new OperatorError(`${what} ${file} is over 16 MiB`);
-  return bytes;
+  const text = decodeText(bytes);
+  // A name in a legacy code page would otherwise turn into another, and a policy's Deny would miss it.
+  const badLine = text.split('\n').findIndex((line) => line.includes('\uFFFD')) + 1;
+  if (badLine > 0) throw new OperatorError(`line ${badLine} of ${what} ${file} is not UTF-8: save the file as UTF-8`);
+  return text;
 }
 
 export function readIdentitiesFile(file: string): Identity[] {
-  return parseIdentities(decodeText(readGivenFile(file, 'the identities file')), `the identities file ${file}`);
+  return parseIdentities(readGivenText(file, 'the identities file'), `the identities file ${file}`);
 }
 
 export function identityInEnvironment(): Identity | undefined {

@@ -13,7 +13,7 @@ import {
   FIRST_USER,
   identityInEnvironment,
   newCredential,
-  readGivenFile,
+  readGivenText,
   readIdentitiesFile,
 } from './identities.js';
 
@@ -31,7 +31,7 @@ function tlsOf({ tlsCert, tlsKey }: GatewayFlags): GatewayOptions['tls'] {
   if (tlsCert === undefined || tlsKey === undefined) {
     throw new OperatorError('TLS needs both a certificate and its key; give both flags');
   }
-  return { cert: readGivenFile(tlsCert, 'the TLS certificate'), key: readGivenFile(tlsKey, 'the TLS key') };
+  return { cert: readGivenText(tlsCert, 'the TLS certificate'), key: readGivenText(tlsKey, 'the TLS key') };
 }
 
 export async function startS3(flags: GatewayFlags, { credentialsDir, ...place }: Place): Promise<RunningGateway> {

@@ -14,8 +14,7 @@ import { defaultDataDir } from '../files.js';
 import { DEFAULT_HOST, DEFAULT_PORTS } from '../options.js';
 import { joiningSecret } from '../secret.js';
 import { formatTable } from '../table.js';
-import { decodeText } from '../text-file.js';
-import { credentialsText, newCredential, readGivenFile, readIdentitiesFile } from './identities.js';
+import { credentialsText, newCredential, readGivenText, readIdentitiesFile } from './identities.js';
 
 const { USER, GROUP, ROLE } = IdentityKind;
 const KINDS = { [USER]: 'user', [GROUP]: 'group', [ROLE]: 'role' };
@@ -55,7 +54,7 @@ function existing({ all }: Users, name: string, kind?: IdentityKind): Identity {
 function credentialsFor(name: string, { accessKey, secretKeyFile }: Flags): Credential[] {
   if (name === ANONYMOUS) return [];
   const made = newCredential();
-  const secretKey = secretKeyFile && decodeText(readGivenFile(secretKeyFile, 'the secret key file'));
+  const secretKey = secretKeyFile && readGivenText(secretKeyFile, 'the secret key file');
   return [{ accessKey: accessKey ?? made.accessKey, secretKey: secretKey ?? made.secretKey }];
 }
 
@@ -66,7 +65,7 @@ function arnOfIdentity(identity: Identity): string | undefined {
 }
 
 function readPolicy(file: string, kind: 'identity' | 'trust'): string {
-  return checkPolicy(decodeText(readGivenFile(file, 'the policy')), kind, `the policy ${file}`);
+  return checkPolicy(readGivenText(file, 'the policy'), kind, `the policy ${file}`);
 }
 
 function trustPolicyOf(users: Users, { trust, trustPolicy }: Flags): string | undefined {

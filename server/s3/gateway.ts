@@ -43,7 +43,7 @@ export interface GatewayOptions {
   /** `bucket.DOMAIN` in a request's Host names the bucket. So does `bucket.localhost`. */
   readonly domains?: readonly string[];
   /** In PEM, for a public name. Without it, the gateway has the cluster's TLS, if any. */
-  readonly tls?: { readonly cert: Buffer; readonly key: Buffer };
+  readonly tls?: { readonly cert: string; readonly key: string };
   readonly uploadLimits?: UploadLimits;
   readonly patienceMs?: number;
 }

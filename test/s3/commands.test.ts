@@ -42,6 +42,8 @@ describe('the S3 commands', () => {
     const Statement = { Effect: 'Allow', Action: 's3:*Object', Resource: 'arn:aws:s3:::homes/${aws:username}/*' };
     writeFileSync(sandbox().path('homes.json'), asWindowsSavesIt({ Version: '2012-10-17', Statement }));
     await user('add-group staff --policy homes.json');
+    writeFileSync(sandbox().path('legacy.json'), '{\n"Sid": "café"}', 'latin1');
+    assert.match((await user('add-group old --policy legacy.json')).stderr, /line 2 of the policy .* is not UTF-8/);
     const credentials = keysIn((await user('add alice --group staff')).stdout);
     const alice = sdk(url, credentials);
     await alice.putObject({ Bucket: 'homes', Key: 'alice/notes', Body: '' });
