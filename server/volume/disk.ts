@@ -1,5 +1,5 @@
 /** One data directory and its volumes. A full or failing disk, or a bad volume, stops nothing but itself. */
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { readdir, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BulkError, Status } from '../../client/blobs/bulk-protocol.js';
@@ -154,10 +154,17 @@ export class Disk {
   }
 
   /** A disk that has failed may not take the mark, and must still give up its volumes. */
-  async markLed(id: number): Promise<void> {
-    await writeFileDurably(this.stemOf(id) + LED_SUFFIX, '').catch((error: unknown) => {
+  async markLed(id: number, raisedReplication = ''): Promise<void> {
+    await writeFileDurably(this.stemOf(id) + LED_SUFFIX, raisedReplication).catch((error: unknown) => {
       if (!this.problem) throw error;
     });
+  }
+
+  async noteReplication({ id, file, membership }: PlainVolume, replication: string): Promise<void> {
+    const known = membership.raisedReplication || file.header.volumeClass?.replication;
+    if (copiesOf(replication) <= copiesOf(known)) return;
+    await this.markLed(id, replication);
+    membership.raisedReplication = replication;
   }
 
   /** Makes the closed files at `stem` this disk's copy of the volume. The first rename is the step that commits. */
@@ -255,9 +262,12 @@ export class Disk {
 
   private adopt(file: VolumeFile): void {
     const { id, sizeLimitBytes, volumeClass } = file.header;
-    const isLone = copiesOf(volumeClass?.replication) === 1 && !existsSync(file.stem + LED_SUFFIX);
+    const mark = existsSync(file.stem + LED_SUFFIX) ? readFileSync(file.stem + LED_SUFFIX, 'latin1') : undefined;
+    const isLone = copiesOf(volumeClass?.replication) === 1 && mark === undefined;
     this.space.allowForVolume(sizeLimitBytes);
-    this.volumes.set(id, new PlainVolume(file, () => this.space.volumeLimitBytes, this.log, isLone));
+    const volume = new PlainVolume(file, () => this.space.volumeLimitBytes, this.log, isLone);
+    if (mark && /^\d{3}$/.test(mark)) volume.membership.raisedReplication = mark;
+    this.volumes.set(id, volume);
   }
 
   private async loadVolumes(): Promise<void> {

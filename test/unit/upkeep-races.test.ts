@@ -123,6 +123,23 @@ describe('a master whose catalog is from a backup', () => {
   );
 
   it(
+    'keeps the copies of a volume whose replication was raised since',
+    withReplicas('a', ONE_COPY, async (cluster) => {
+      const contents = await filled(cluster, 'b');
+      const backup = readFileSync(cluster.path('master', 'catalog'));
+      await cluster.master.call('raiseReplication', { volume: 1, replication: '001' });
+      await cluster.whole();
+      for (const name of 'ab') await cluster.down(name);
+      await restoreCatalog(cluster, backup);
+      for (const name of 'ab') await cluster.up(name);
+      await verify(cluster.connect(), contents.live);
+      await cluster.whole();
+      const [{ replication, copies }] = (await cluster.layout()).volumes;
+      assert.deepEqual([replication, copies.length], ['001', 2]);
+    }),
+  );
+
+  it(
     'gives no new volume the number of one on a server that is away',
     withReplicas('a', ONE_COPY, async (cluster) => {
       const backup = readFileSync(cluster.path('master', 'catalog'));

@@ -47,10 +47,10 @@ export class CopyOrders {
   }
 
   /** The primary, which is the first, goes last: its first record must find the others ready. */
-  async activate(members: readonly Holder[], whole: boolean): Promise<void> {
+  async activate(members: readonly Holder[], whole: boolean, replication: string): Promise<void> {
     const activate = async (holder: Holder): Promise<Copy> => {
       const peers = members.filter((other) => other !== holder).map((other) => this.peerOf(other));
-      const request = { copy: this.nameOf(holder), primary: holder === members[0], peers, whole };
+      const request = { copy: this.nameOf(holder), primary: holder === members[0], peers, whole, replication };
       return this.note(holder, await this.answerOf(holder, holder.node.order('activate', request, ORDER_TIMEOUT_MS)));
     };
     await Promise.all(members.slice(1).map(activate));

@@ -8,7 +8,7 @@ import { messageOf, OperatorError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { Mutex } from '../../../core/mutex.js';
 import { comparePositions, isLevel } from '../../../core/placement/position.js';
-import { SINGLE_COPY } from '../../../core/placement/replication.js';
+import { copiesOf, SINGLE_COPY } from '../../../core/placement/replication.js';
 import { ReplicaSet } from '../../../proto/generated/master.js';
 import { ReplicaRole } from '../../../proto/generated/volume.js';
 import { holdersOf } from '../sealed/holdings.js';
@@ -81,11 +81,12 @@ export class Keeper {
   found(volume: number, copies: readonly Copy[]): Promise<void> {
     const known = this.topology.catalog.replicaSet(volume);
     const epochs = this.topology.copiesOf(volume).flatMap(({ report }) => [report.lastStamp, report.replica]);
+    const replication = known?.replication || copies[0]?.report.volumeClass?.replication || SINGLE_COPY;
     const set = ReplicaSet.create({
       volume,
       epoch: Math.max(...[...epochs, known].map((each) => each?.epoch ?? 0)),
       members: copies.map(({ disk }) => disk.id),
-      replication: known?.replication || copies[0]?.report.volumeClass?.replication || SINGLE_COPY,
+      replication: raisedAbove(replication, copies) ?? replication,
     });
     return this.reform(set, { mayShrink: false });
   }
@@ -148,6 +149,8 @@ export class Keeper {
       return this.hasHeardAll() ? () => this.adopt(volume, readable) : undefined;
     }
     if (set === undefined) return undefined;
+    const replication = raisedAbove(set.replication, readable);
+    if (replication) return () => this.topology.catalog.saveReplicaSet({ ...set, replication });
     const ahead = readable.find(({ report }) => (report.replica?.epoch ?? 0) > set.epoch);
     if (ahead) return () => this.topology.catalog.saveReplicaSet({ ...set, epoch: ahead.report.replica?.epoch ?? 0 });
     return this.upkeepOf(set, standingOf(set, copies));
@@ -218,6 +221,12 @@ function isUnaccounted(set: ReplicaSet | undefined, { disk, report: { lastStamp,
   const hasJoinedSince =
     (replica?.epoch ?? 0) > set.epoch && replica?.role !== ReplicaRole.OUTSIDER && !set.members.includes(disk.id);
   return hasJoinedSince || (lastStamp?.epoch ?? 0) > set.epoch;
+}
+
+/** A replication with more copies, which the volume was given after the catalog's backup. None is ever lowered. */
+function raisedAbove(replication: string, copies: readonly Copy[]): string | undefined {
+  const reported = copies.map(({ report }) => report.replica?.raisedReplication);
+  return reported.find((raised) => copiesOf(raised) > copiesOf(replication));
 }
 
 function furthestOf(copies: readonly Copy[]): Copy[] {

@@ -63,7 +63,7 @@ export async function reform(topology: Topology, old: ReplicaSet, change: Reform
   await Promise.all(joined.map((copy) => orders.fence(copy, true)));
   const left = fenced.filter(({ disk }) => !ids.includes(disk.id));
   await Promise.all(left.map((copy) => attempt(orders.fence(copy, false))));
-  await orders.activate(members, isWhole);
+  await orders.activate(members, isWhole, replication);
   if (ids.join() === old.members.join()) return;
   log.info({ volume, epoch: set.epoch }, `the volume is now on ${members.map(({ node }) => node.address).join(', ')}`);
 }

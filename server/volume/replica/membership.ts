@@ -20,6 +20,8 @@ export class Membership {
   peers: readonly PeerCopy[] = [];
   /** Settles with the record that was sent to the peers last. */
   lastShared: Promise<void> | undefined;
+  /** See `ReplicaReport`. The disk keeps it. */
+  raisedReplication = '';
   private isWhole = true;
   private historyWantedUntilMs = 0;
 
@@ -30,7 +32,8 @@ export class Membership {
   ) {}
 
   report(): ReplicaReport {
-    return { role: this.role, epoch: this.epoch, keepsHistory: performance.now() < this.historyWantedUntilMs };
+    const { role, epoch, raisedReplication } = this;
+    return { role, epoch, raisedReplication, keepsHistory: performance.now() < this.historyWantedUntilMs };
   }
 
   keepHistoryFor(durationMs: number): void {

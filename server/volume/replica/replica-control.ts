@@ -93,7 +93,8 @@ export class ReplicaControl {
     return this.stateOf(copy);
   }
 
-  private activate({ copy = NO_COPY, primary, peers, whole }: ActivateRequest): CopyState {
+  private async activate({ copy = NO_COPY, primary, peers, whole, replication }: ActivateRequest): Promise<CopyState> {
+    await this.diskOf(copy).noteReplication(this.volumeOf(copy), replication);
     const others = peers.map((peer) => this.peers.copyAt(copy.volume, peer));
     this.volumeOf(copy).activate(copy.epoch, primary, others, whole);
     return this.stateOf(copy);
