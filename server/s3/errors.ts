@@ -66,6 +66,8 @@ const STATUSES = {
   OwnershipControlsNotFoundError: 404,
   PackedPolicyTooLarge: 400,
   PreconditionFailed: 412,
+  RequestHeaderSectionTooLarge: 400,
+  RequestTimeout: 400,
   RequestTimeTooSkewed: 403,
   ServerSideEncryptionConfigurationNotFoundError: 404,
   ServiceUnavailable: 503,

@@ -16,6 +16,7 @@ import { listen, stopListening } from '../common/listen.js';
 import { HTTP, requireTls } from '../common/require-tls.js';
 import type { RunningServer } from '../common/role-server.js';
 import { Sessions } from './auth/sessions.js';
+import { BrokenHttp } from './broken-http.js';
 import { Handler } from './handler.js';
 import { Settings } from './settings.js';
 
@@ -93,9 +94,12 @@ function createServer(tls: GatewayOptions['tls']): http.Server {
 /** Returns the function that stops serving, having given the requests in flight a while to finish. */
 function serve(server: http.Server, handler: Handler): () => Promise<void> {
   let isStopping = false;
+  const broken = new BrokenHttp();
+  server.on('clientError', (error, socket) => broken.refuse(error, socket));
   // With listeners for these, a body is asked for only once its request has been admitted.
   for (const event of ['request', 'checkContinue', 'checkExpectation']) {
     server.on(event, (incoming: http.IncomingMessage, response: http.ServerResponse) => {
+      broken.note(response);
       void handler.handle(incoming, response).then(() => isStopping && incoming.socket.end());
     });
   }
