@@ -5,6 +5,7 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:
 import type { FileClient } from '../../client/files/file-client.js';
 import { callObjects, type AnswerTo, type Operations } from '../../client/objects/object-calls.js';
 import type { ByteBudget } from '../../core/byte-budget.js';
+import { sleep } from '../../core/clock.js';
 import { messageOf } from '../../core/errors.js';
 import type { Name } from '../../core/names.js';
 import { DELETE_MARKER, STALE } from '../../core/objects.js';
@@ -21,7 +22,10 @@ import { CLUSTER_ACCOUNT, type Principal } from './policy/statement.js';
 import type { S3Request } from './request.js';
 import type { Settings, View } from './settings.js';
 
-const MAX_ATTEMPTS = 16;
+const MAX_ATTEMPTS = 24;
+/** One change of the settings costs a request this many attempts. More tell of a race, which pauses break up. */
+const PROMPT_ATTEMPTS = 2;
+const MAX_PAUSE_MS = 1000;
 
 export interface Services {
   readonly client: FileClient;
@@ -100,8 +104,8 @@ export class Call {
         return await this.judge();
       } catch (error) {
         const mayBeOutdated = attempt === 1 && error instanceof S3Error;
-        if (attempt === MAX_ATTEMPTS || !(mayBeOutdated || isRefusal(error, STALE))) throw error;
-        await this.forget();
+        if (!mayBeOutdated && !isRefusal(error, STALE)) throw error;
+        await this.prepareRetry(attempt);
       }
     }
   }
@@ -139,8 +143,8 @@ export class Call {
         return await callObjects(this.services.client.session, operation, value, target);
       } catch (error) {
         if (isRefusal(error, DELETE_MARKER)) throw deleteMarkerError(messageOf(error), versionId !== undefined);
-        if (attempt === MAX_ATTEMPTS || !isRefusal(error, STALE)) throw error;
-        await this.forget();
+        if (!isRefusal(error, STALE)) throw error;
+        await this.prepareRetry(attempt);
         await this.require([]);
       }
     }
@@ -187,7 +191,9 @@ export class Call {
     });
   }
 
-  private async forget(): Promise<void> {
+  private async prepareRetry(attempt: number): Promise<void> {
+    if (attempt === MAX_ATTEMPTS) throw new S3Error('SlowDown', 'What decides access to this keeps changing.');
+    if (attempt > PROMPT_ATTEMPTS) await sleep(Math.random() * Math.min(2 ** attempt, MAX_PAUSE_MS));
     for (const { bucket } of [this.request, ...this.needs]) this.view.buckets.delete(bucket);
     await this.services.settings.refresh();
   }

@@ -81,8 +81,8 @@ export async function updateBucket(namespace: Namespace, bucket: Inode, { settin
   if (setting?.$case === 'acl') settings.acl = setting.value.acl;
   if (setting?.$case === 'publicAccessBlock') settings.publicAccessBlock = setting.value.block;
   if (setting?.$case === 'ownership') settings.ownership = setting.value;
+  settings.changedInVersion = await noteSettingsChange(namespace, 'bucket');
   namespace.transaction.put(BUCKETS, numberKey(bucket.ino), settings);
-  await noteSettingsChange(namespace);
   return { pending: false };
 }
 

@@ -13,7 +13,7 @@ import { lifecycleStep } from './lifecycle.js';
 import { listObjects } from './listing.js';
 import type { MasterKeys } from './master-keys.js';
 import { putObject, replaceXattrs, survey } from './objects.js';
-import { editIdentity, getIdentities, settingsOf, settingsVersion } from './settings.js';
+import { editIdentity, getIdentities, settingsOf, settingsVersions } from './settings.js';
 import { abortUpload, completeUpload, createUpload, listParts, listUploads, putPart } from './uploads.js';
 import { listVersions } from './version-listing.js';
 import { existingObject, inoOf, setLock } from './versions.js';
@@ -39,15 +39,25 @@ const READS = new Set<Operation['$case'] | undefined>([
 
 export function serveObjects(masterKeys: MasterKeys, exchange: Exchange, request: ObjectRequest): void {
   async function work(namespace: Namespace): Promise<Answer> {
-    if (request.settingsVersion !== undefined && request.settingsVersion !== (await settingsVersion(namespace))) {
-      throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
-    }
+    if (await isOutdated(namespace, request)) throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
     namespace.keepsVersions = false;
     const result = (await run(masterKeys, namespace, request)) ?? { $case: 'nothing', value: {} };
     return { result: { $case: 'object', value: { result } } };
   }
   if (READS.has(request.operation?.$case)) exchange.read(work);
   else exchange.change(work);
+}
+
+/** A change to another bucket does not count, or one busy bucket would hold up the requests to all the others. */
+async function isOutdated(namespace: Namespace, request: ObjectRequest): Promise<boolean> {
+  const judged = request.settingsVersion;
+  if (judged === undefined) return false;
+  const { version, identitiesVersion } = await settingsVersions(namespace);
+  if (judged === version) return false;
+  // Whoever edits several identities counts the versions as they rise.
+  if (judged > version || judged < identitiesVersion || request.operation?.$case === 'editIdentity') return true;
+  const bucket = await findBucket(namespace, request.bucket);
+  return bucket !== undefined && judged < ((await settingsOf(namespace, bucket)).changedInVersion ?? 0);
 }
 
 async function run(masterKeys: MasterKeys, namespace: Namespace, request: ObjectRequest): Promise<Result> {

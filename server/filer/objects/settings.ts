@@ -3,18 +3,24 @@
 
 import { Refusal } from '../../../core/errors.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
-import { BucketSettings, type EditIdentity, type Identities } from '../../../proto/generated/objects.js';
+import { BucketSettings, SettingsVersion, type EditIdentity, type Identities } from '../../../proto/generated/objects.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { BUCKETS, END, IDENTITIES, numberKey, SETTINGS_VERSION } from '../storage/tables.js';
 
 const MAX_IDENTITIES = 10_000;
 
-export async function settingsVersion({ transaction }: Namespace): Promise<number> {
-  return (await transaction.get(SETTINGS_VERSION, ''))?.version ?? 0;
+export async function settingsVersions({ transaction }: Namespace): Promise<Record<keyof SettingsVersion, number>> {
+  const { version, identitiesVersion } = (await transaction.get(SETTINGS_VERSION, '')) ?? SettingsVersion.create();
+  return { version, identitiesVersion: identitiesVersion ?? version };
 }
 
-export async function noteSettingsChange(namespace: Namespace): Promise<void> {
-  namespace.transaction.put(SETTINGS_VERSION, '', { version: (await settingsVersion(namespace)) + 1 });
+/** Resolves with the new version. */
+export async function noteSettingsChange(namespace: Namespace, of: 'identity' | 'bucket'): Promise<number> {
+  const old = await settingsVersions(namespace);
+  const version = old.version + 1;
+  const identitiesVersion = of === 'identity' ? version : old.identitiesVersion;
+  namespace.transaction.put(SETTINGS_VERSION, '', { version, identitiesVersion });
+  return version;
 }
 
 export async function settingsOf({ transaction }: Namespace, bucket: Inode): Promise<BucketSettings> {
@@ -24,7 +30,7 @@ export async function settingsOf({ transaction }: Namespace, bucket: Inode): Pro
 }
 
 export async function getIdentities(namespace: Namespace, knownVersion?: number): Promise<Identities> {
-  const version = await settingsVersion(namespace);
+  const { version } = await settingsVersions(namespace);
   const rows = version === knownVersion ? [] : await namespace.transaction.scan(IDENTITIES, '', END);
   return { version, identities: rows.map(([, identity]) => identity) };
 }
@@ -39,5 +45,5 @@ export async function editIdentity(namespace: Namespace, { name, identity }: Edi
   }
   if (identity) namespace.transaction.put(IDENTITIES, name, identity);
   else namespace.transaction.delete(IDENTITIES, name);
-  await noteSettingsChange(namespace);
+  await noteSettingsChange(namespace, 'identity');
 }
