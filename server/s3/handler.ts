@@ -10,7 +10,7 @@ import { discardBody } from '../common/http/body.js';
 import { cut } from '../common/http/url.js';
 import { claimOfRequest } from './auth/authenticate.js';
 import { Call, type Answer, type Services } from './call.js';
-import { toS3Error } from './errors.js';
+import { S3Error, toS3Error } from './errors.js';
 import { corsHeaders } from './operations/cors.js';
 import { parseRequest } from './request.js';
 import { LATER, routeOf } from './routes.js';
@@ -64,11 +64,16 @@ export class Handler {
 
 async function serve(call: Call): Promise<Answer> {
   const { action, serve: operation } = routeOf(call.request);
-  if (action) {
-    await call.admit(claimOfRequest(call.request), action === LATER ? undefined : call.access(action));
+  if (!action) return operation(call);
+  await call.admit(claimOfRequest(call.request), action === LATER ? undefined : call.access(action));
+  try {
     refuseUnbuiltHeaders(call.request.headers);
+    return await operation(call);
+  } catch (error) {
+    // A denial comes before a fault in the request, which may have been admitted by settings that are out of date.
+    if (call.bucket && error instanceof S3Error && error.status === 400) await call.latestSettings();
+    throw error;
   }
-  return operation(call);
 }
 
 async function send(response: ServerResponse, answer: Answer, common: OutgoingHttpHeaders): Promise<void> {

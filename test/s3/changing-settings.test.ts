@@ -38,4 +38,13 @@ describe('S3 while settings change', () => {
     await Promise.all(Array.from({ length: 50 }, () => cluster.s3.putBucketAcl({ Bucket, ACL: 'public-read' })));
     assert.equal((await cluster.raw('GET', `/${Bucket}`, { keys: null })).status, 200);
   });
+
+  it('denies by a new policy before it finds fault with the request', async () => {
+    const Bucket = await cluster.bucket(['k']);
+    const headers = { 'x-amz-server-side-encryption': 'AES192' };
+    const put = async () => (await cluster.raw('PUT', `/${Bucket}/k`, { headers, body: 'new' })).code;
+    assert.equal(await put(), 'InvalidArgument');
+    await deny(Bucket, 's3:PutObject');
+    assert.equal(await put(), 'AccessDenied');
+  });
 });

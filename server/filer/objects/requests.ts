@@ -39,7 +39,8 @@ const READS = new Set<Operation['$case'] | undefined>([
 
 export function serveObjects(masterKeys: MasterKeys, exchange: Exchange, request: ObjectRequest): void {
   async function work(namespace: Namespace): Promise<Answer> {
-    if (await isOutdated(namespace, request)) throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
+    if (await isOutdated(namespace, request))
+      throw new Refusal(STALE, 'the settings were changed meanwhile; try again');
     namespace.keepsVersions = false;
     const result = (await run(masterKeys, namespace, request)) ?? { $case: 'nothing', value: {} };
     return { result: { $case: 'object', value: { result } } };

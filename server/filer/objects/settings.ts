@@ -3,7 +3,12 @@
 
 import { Refusal } from '../../../core/errors.js';
 import type { Inode } from '../../../proto/generated/namespace.js';
-import { BucketSettings, SettingsVersion, type EditIdentity, type Identities } from '../../../proto/generated/objects.js';
+import {
+  BucketSettings,
+  SettingsVersion,
+  type EditIdentity,
+  type Identities,
+} from '../../../proto/generated/objects.js';
 import type { Namespace } from '../namespace/namespace.js';
 import { BUCKETS, END, IDENTITIES, numberKey, SETTINGS_VERSION } from '../storage/tables.js';
 
