@@ -19,6 +19,8 @@ import { xmlDocument } from './xml.js';
 
 /** No bucket's name begins with a dot. */
 const HEALTH_PATH = '/.healthz';
+/** Of the errors that can be found without asking the filer. */
+const FAULT_STATUSES = new Set([400, 411, 501]);
 
 export class Handler {
   private readonly idPrefix = randomBytes(4).toString('hex');
@@ -71,7 +73,7 @@ async function serve(call: Call): Promise<Answer> {
     return await operation(call);
   } catch (error) {
     // A denial comes before a fault in the request, which may have been admitted by settings that are out of date.
-    if (call.bucket && error instanceof S3Error && error.status === 400) await call.latestSettings();
+    if (call.bucket && error instanceof S3Error && FAULT_STATUSES.has(error.status)) await call.latestSettings();
     throw error;
   }
 }

@@ -39,12 +39,14 @@ describe('S3 while settings change', () => {
     assert.equal((await cluster.raw('GET', `/${Bucket}`, { keys: null })).status, 200);
   });
 
-  it('denies by a new policy before it finds fault with the request', async () => {
-    const Bucket = await cluster.bucket(['k']);
-    const headers = { 'x-amz-server-side-encryption': 'AES192' };
-    const put = async () => (await cluster.raw('PUT', `/${Bucket}/k`, { headers, body: 'new' })).code;
-    assert.equal(await put(), 'InvalidArgument');
-    await deny(Bucket, 's3:PutObject');
-    assert.equal(await put(), 'AccessDenied');
-  });
+  for (const [algorithm, fault] of Object.entries({ AES192: 'InvalidArgument', 'aws:kms': 'NotImplemented' })) {
+    it(`denies by a new policy before it answers ${fault}`, async () => {
+      const Bucket = await cluster.bucket(['k']);
+      const headers = { 'x-amz-server-side-encryption': algorithm };
+      const put = async () => (await cluster.raw('PUT', `/${Bucket}/k`, { headers, body: 'new' })).code;
+      assert.equal(await put(), fault);
+      await deny(Bucket, 's3:PutObject');
+      assert.equal(await put(), 'AccessDenied');
+    });
+  }
 });
