@@ -41,3 +41,10 @@ export async function atMost(ms: number, work: Promise<unknown>): Promise<void> 
     clearTimeout(timer);
   }
 }
+
+let turn: Promise<void> | undefined;
+
+/** Resolves for all callers at once, when the event loop has handled every socket that is ready. */
+export function endOfTurn(): Promise<void> {
+  return (turn ??= new Promise((resolve) => setImmediate(() => resolve((turn = undefined)))));
+}

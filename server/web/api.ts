@@ -3,7 +3,7 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { sendPieces } from '../../client/files/stream-reader.js';
 import type { UploadLimits } from '../../client/files/stream-writer.js';
-import { atMost } from '../../core/clock.js';
+import { atMost, endOfTurn } from '../../core/clock.js';
 import { hasCode } from '../../core/errors.js';
 import type { Logger } from '../../core/log.js';
 import type { Name } from '../../core/names.js';
@@ -62,7 +62,10 @@ export class HttpApi {
       if (this.drained) throw new HttpError(503, 'the server is stopping', { connection: 'close', 'retry-after': '1' });
       const call = incoming.method === 'OPTIONS' ? undefined : this.admit(incoming, response, rawPath, rawQuery);
       mayShare = call?.access.isByToken ?? true;
-      await answerWith(call ? await this.routes.serve(call) : preflight(incoming));
+      const answer = call ? await this.routes.serve(call) : preflight(incoming);
+      // Answers that leave together wake a client on this machine once, and a wake-up costs as much as a small read.
+      await endOfTurn();
+      await answerWith(answer);
     } catch (thrown) {
       const { status, message, headers } = toHttpError(thrown);
       // Only the path, as the query may hold a token.

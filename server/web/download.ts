@@ -60,13 +60,14 @@ export function download(call: Call, file: Download): Answer {
   return { status: ranges.length > 0 ? 206 : 200, headers, body: call.method === 'GET' ? file.read(range) : undefined };
 }
 
-let lastDate = { seconds: NaN, text: '' };
+let lastMinute = { minutes: NaN, text: '' };
 
 /** Formatting a date is a tenth of a small read, and files that are read together were mostly written together. */
 export function httpDate(ms: number): string {
-  const seconds = Math.floor(ms / 1000);
-  if (seconds !== lastDate.seconds) lastDate = { seconds, text: new Date(ms).toUTCString() };
-  return lastDate.text;
+  const minutes = Math.floor(ms / 60_000);
+  if (minutes !== lastMinute.minutes) lastMinute = { minutes, text: new Date(ms).toUTCString().slice(0, -'00 GMT'.length) };
+  const seconds = Math.floor((ms - minutes * 60_000) / 1000);
+  return `${lastMinute.text}${seconds < 10 ? '0' : ''}${seconds} GMT`;
 }
 
 function disposition(kind: 'inline' | 'attachment', name: Name): string {

@@ -8,6 +8,13 @@ const LINGER_MS = 10_000;
 
 export async function* bodyOf(incoming: IncomingMessage, response: ServerResponse): AsyncGenerator<Buffer> {
   if (incoming.headers.expect?.toLowerCase() === '100-continue') response.writeContinue();
+  // A small body has come with the head, and is parsed by now. An iterator would cost more than storing it.
+  await Promise.resolve();
+  if (incoming.readableLength > 0 && String(incoming.readableLength) === incoming.headers['content-length']) {
+    const whole = incoming.read() as Buffer;
+    incoming.resume();
+    return yield whole;
+  }
   try {
     // The connection must outlive a refusal, to carry it.
     yield* incoming.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;

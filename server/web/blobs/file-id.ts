@@ -3,8 +3,8 @@
 // The cookie of an assigned id is a MAC of its volume and key. So a volume server knows without asking anyone that an
 // id was assigned, and no write can take the key of another blob, least of all of one that belongs to a file.
 
-import { createHmac } from 'node:crypto';
 import type { BlobId } from '../../../client/blobs/blob-store.js';
+import { hmac } from '../../../core/hmac.js';
 
 const MAX_COUNT_BITS = 16;
 export const MAX_COUNT = 2 ** MAX_COUNT_BITS;
@@ -36,7 +36,7 @@ export function keysFor(count: number): number {
 }
 
 export function cookieFor(secret: string, volume: number, firstKey: number, keys: number): number {
-  return createHmac('sha256', secret).update(`cookie ${volume} ${firstKey} ${keys}`).digest().readUInt32LE();
+  return parseInt(hmac(secret, `cookie ${volume} ${firstKey} ${keys}`, 'hex').slice(0, 8), 16);
 }
 
 export function wasAssigned(secret: string, { volume, key, cookie, delta }: FileId): boolean {

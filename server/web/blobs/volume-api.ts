@@ -88,17 +88,18 @@ class VolumeRoutes implements Routes {
     const type = (manifest ? manifest.mime : info.type) || (typeOfName(ownName) ?? typeOfName(target.suffix));
     const headers: Download['headers'] = { 'content-type': type ?? UNKNOWN_TYPE };
     for (const { name, value } of info.tags) headers[name] = value;
-    const file = { name: target.name || ownName, etag: etagOfBlob(info), modifiedMs: info.modifiedMs, headers };
+    const [name, etag, { modifiedMs }] = [target.name || ownName, etagOfBlob(info), info];
+    const answer = (size: number, read: Download['read']): Answer => download(call, { name, etag, modifiedMs, headers, size, read });
     if (manifest) {
       headers['x-file-store'] = 'chunked';
-      return download(call, { ...file, size: manifest.size, read: (range) => readChunks(blobs, manifest, range) });
+      return answer(manifest.size, (range) => readChunks(blobs, manifest, range));
     }
     if (info.gzipped) headers.vary = 'Accept-Encoding';
     if (info.gzipped && acceptsGzip(call) && call.header('range') === undefined) {
       headers['content-encoding'] = 'gzip';
-      return download(call, { ...file, size: blob.end - blob.start, read: (range) => blobs.read(blob, range) });
+      return answer(blob.end - blob.start, (range) => blobs.read(blob, range));
     }
-    return download(call, { ...file, size: info.size, read: (range) => readPlain(blobs, blob, range) });
+    return answer(info.size, (range) => readPlain(blobs, blob, range));
   }
 
   private async write(call: Call, { id, name }: Target): Promise<Answer> {
