@@ -52,30 +52,39 @@ pub unsafe fn portable(product: Product, range: Range<usize>) {
 #[inline(always)]
 pub unsafe fn vectorised<V: Vector>(product: Product, range: Range<usize>) {
     let Product { matrix, inputs, outputs } = product;
-    let whole = range.start..range.end - range.len() % (UNROLL * size_of::<V>());
+    if range.len() < UNROLL * size_of::<V>() {
+        // SAFETY: the caller's promises are those of any kernel.
+        return unsafe { portable(product, range) };
+    }
     for (matrix, outputs) in matrix.chunks(ROWS_AT_ONCE * inputs.len()).zip(outputs.chunks(ROWS_AT_ONCE)) {
         let part = Product { matrix, inputs, outputs };
         // SAFETY: the caller's promises hold for a part of the rows and of the range.
         unsafe {
             match outputs.len() {
-                1 => fill_rows::<V, 1>(part, whole.clone()),
-                2 => fill_rows::<V, 2>(part, whole.clone()),
-                3 => fill_rows::<V, 3>(part, whole.clone()),
-                _ => fill_rows::<V, ROWS_AT_ONCE>(part, whole.clone()),
+                1 => fill_rows::<V, 1>(part, range.clone()),
+                2 => fill_rows::<V, 2>(part, range.clone()),
+                3 => fill_rows::<V, 3>(part, range.clone()),
+                _ => fill_rows::<V, ROWS_AT_ONCE>(part, range.clone()),
             }
         }
     }
-    // SAFETY: as above.
-    unsafe { portable(product, whole.end..range.end) }
 }
 
+/// The range must be at least one step long.
 #[inline(always)]
 unsafe fn fill_rows<V: Vector, const ROWS: usize>(Product { matrix, inputs, outputs }: Product, range: Range<usize>) {
     const PREFETCH_BYTES: usize = 256;
     let columns: Vec<[V::Factor; ROWS]> = (0..inputs.len())
         .map(|column| std::array::from_fn(|row| V::factor(matrix[row * inputs.len() + column])))
         .collect();
-    for at in range.step_by(UNROLL * size_of::<V>()) {
+    // Shards come from one allocator, so steps that are aligned in one mostly are in all. The first and the last step
+    // overlap their neighbours, which does no harm, as no output is an input.
+    let step = UNROLL * size_of::<V>();
+    let last = range.end - step;
+    let mut next = range.start;
+    loop {
+        let at = next.min(last);
+        next = at + step - (inputs[0] as usize + at) % step;
         // SAFETY: a whole step lies within every shard, and a vector of zero bits is valid.
         unsafe {
             let mut sums: [[V; UNROLL]; ROWS] = std::mem::zeroed();
@@ -89,6 +98,9 @@ unsafe fn fill_rows<V: Vector, const ROWS: usize>(Product { matrix, inputs, outp
             for (row, sum) in sums.into_iter().enumerate() {
                 outputs[row].add(at).cast::<[V; UNROLL]>().write_unaligned(sum);
             }
+        }
+        if at == last {
+            return;
         }
     }
 }
