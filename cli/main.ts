@@ -3,6 +3,7 @@
 
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { keepTicksFast } from './fast-ticks.js';
 import { oneLine, reportFailure } from './lifecycle.js';
 import { addTlsFlags } from './tls-flags.js';
 
@@ -60,6 +61,7 @@ async function buildProgram(wanted: string | undefined): Promise<Command> {
   return program;
 }
 
+keepTicksFast();
 try {
   const program = await buildProgram(process.argv[2]);
   await program.parseAsync();

@@ -1,13 +1,18 @@
 import type { LocalBlobs } from '../../client/blobs/local-blobs.js';
-import { checksum } from '../../core/blob-blocks.js';
+import { BLOCK_BYTES, checksum } from '../../core/blob-blocks.js';
 import type { VolumeClass } from '../../proto/generated/volume.js';
 import type { BlobService } from './blob-service.js';
 import type { Disk } from './disk.js';
 import { roomForRead } from './store/read-blob.js';
 import type { Volume } from './store/volume.js';
 
+/** The room for one block is too large for Node's pool, and allocating it would cost more than the read. */
+const SMALL_ROOM_BYTES = 2 * BLOCK_BYTES;
+const MAX_SMALL_ROOMS = 64;
+
 export function localBlobs(disks: readonly Disk[], blobs: BlobService): LocalBlobs {
   const classes = new WeakMap<Volume, VolumeClass | undefined>();
+  const smallRooms: Buffer[] = [];
   return {
     classOf(id) {
       const volume = disks.find(({ volumes }) => volumes.has(id))?.volumes.get(id);
@@ -16,7 +21,12 @@ export function localBlobs(disks: readonly Disk[], blobs: BlobService): LocalBlo
     },
     async readBlocks({ volume, key, cookie }, offset, length) {
       const request = { volume, key, cookie, offset, length };
-      return (await blobs.read(request, Buffer.allocUnsafe(roomForRead(request)))).data;
+      const roomBytes = roomForRead(request);
+      if (roomBytes > SMALL_ROOM_BYTES) return (await blobs.read(request, Buffer.allocUnsafe(roomBytes))).data;
+      const room = smallRooms.pop() ?? Buffer.allocUnsafeSlow(SMALL_ROOM_BYTES);
+      const data = Buffer.from((await blobs.read(request, room.subarray(0, roomBytes))).data);
+      if (smallRooms.length < MAX_SMALL_ROOMS) smallRooms.push(room);
+      return data;
     },
     write({ volume, key, cookie }, data) {
       const request = { volume, key, cookie, offset: 0, length: data.length, mayOverfill: true };

@@ -65,7 +65,8 @@ let lastMinute = { minutes: NaN, text: '' };
 /** Formatting a date is a tenth of a small read, and files that are read together were mostly written together. */
 export function httpDate(ms: number): string {
   const minutes = Math.floor(ms / 60_000);
-  if (minutes !== lastMinute.minutes) lastMinute = { minutes, text: new Date(ms).toUTCString().slice(0, -'00 GMT'.length) };
+  if (minutes !== lastMinute.minutes)
+    lastMinute = { minutes, text: new Date(ms).toUTCString().slice(0, -'00 GMT'.length) };
   const seconds = Math.floor((ms - minutes * 60_000) / 1000);
   return `${lastMinute.text}${seconds < 10 ? '0' : ''}${seconds} GMT`;
 }

@@ -16,9 +16,13 @@ function withReplication(digits: string, title: string, kind: System['kind']): S
     async start(dir, options) {
       const cluster = await sfs.start(dir, { ...options, serverFlags: ['--replication', digits] });
       const flags = [`--data-dir=${join(dir, 'second')}`, `--port=${await freePort()}`];
-      const second = new Daemon([SFS, 'volume', ...flags, `--master=${cluster.blobApi!.master}`], join(dir, 'second.log'), {
-        SFS_SECRET: cluster.filer!.secret,
-      });
+      const second = new Daemon(
+        [SFS, 'volume', ...flags, `--master=${cluster.blobApi!.master}`],
+        join(dir, 'second.log'),
+        {
+          SFS_SECRET: cluster.filer!.secret,
+        },
+      );
       await untilReady(second);
       return {
         ...cluster,

@@ -89,7 +89,8 @@ class VolumeRoutes implements Routes {
     const headers: Download['headers'] = { 'content-type': type ?? UNKNOWN_TYPE };
     for (const { name, value } of info.tags) headers[name] = value;
     const [name, etag, { modifiedMs }] = [target.name || ownName, etagOfBlob(info), info];
-    const answer = (size: number, read: Download['read']): Answer => download(call, { name, etag, modifiedMs, headers, size, read });
+    const answer = (size: number, read: Download['read']): Answer =>
+      download(call, { name, etag, modifiedMs, headers, size, read });
     if (manifest) {
       headers['x-file-store'] = 'chunked';
       return answer(manifest.size, (range) => readChunks(blobs, manifest, range));
