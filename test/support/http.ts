@@ -26,7 +26,6 @@ export interface Received {
   headers: IncomingHttpHeaders;
   bytes: Buffer;
   text: string;
-  // eslint-disable-next-line @typescript-eslint/no-explicit-any
   json: any;
 }
 

@@ -13,7 +13,8 @@ export async function* bodyOf(incoming: IncomingMessage, response: ServerRespons
   if (incoming.readableLength > 0 && String(incoming.readableLength) === incoming.headers['content-length']) {
     const whole = incoming.read() as Buffer;
     incoming.resume();
-    return yield whole;
+    yield whole;
+    return;
   }
   try {
     // The connection must outlive a refusal, to carry it.
