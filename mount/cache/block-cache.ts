@@ -7,7 +7,6 @@ import { MiB } from '../../core/units.js';
 import type { Extent } from '../../proto/generated/namespace.js';
 
 const BLOCK_BYTES = MiB;
-const BLOCKS_PER_KEY = 64;
 const POOL_BYTES = 32 * MiB;
 
 class Block {
@@ -34,7 +33,7 @@ export class BlockCache {
   hits = 0;
   misses = 0;
   private readonly pool = new BufferPool(POOL_BYTES);
-  private readonly blocks: LRUCache<number, Block>;
+  private readonly blocks: LRUCache<string, Block>;
   private loadingBytes = 0;
 
   constructor(
@@ -102,8 +101,9 @@ export class BlockCache {
   }
 }
 
-function idOf(key: number, offset: number): number {
-  return key * BLOCKS_PER_KEY + Math.floor(offset / BLOCK_BYTES);
+/** Not a number: after a restore, keys leave a double no bits to spare. */
+function idOf(key: number, offset: number): string {
+  return `${key} ${Math.floor(offset / BLOCK_BYTES)}`;
 }
 
 async function copyWhenLoaded(block: Block, offset: number, into: Buffer): Promise<void> {

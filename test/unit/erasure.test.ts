@@ -144,7 +144,10 @@ describe('an erasure-coded volume', () => {
       const contents = await filled(cluster, 'bc');
       await encode(cluster.master, 1, '4+2');
       for (const name of 'bc') await cluster.down(name);
-      await assert.rejects(cluster.connect(100).delete([contents.live[0]!]), /must reach 3 shards, not 2/);
+      const store = cluster.connect(100);
+      const refusal = () => store.delete([contents.live[0]!]).then(() => assert.fail('it was acknowledged'), String);
+      // The first attempts may still go to a server that is down.
+      await waitFor('the one holder to refuse', async () => /must reach 3 shards, not 2/.test(await refusal()));
     }),
   );
 

@@ -38,7 +38,8 @@ export class MemoryVolumes {
   capacityBytes = 2 ** 40;
   down = false;
   beforeRead: (() => Promise<void>) | undefined;
-  private nextKey = 1;
+  /** As large as after a restore. */
+  private nextKey = 2 ** 52;
   private writes = 0;
 
   constructor(private readonly delay: () => Promise<void>) {}
