@@ -55,6 +55,9 @@ describe("reads of a large blob on the server's own machine", () => {
       flipByte(storage.path('volume', `${unread!.volume}.vol`), 1.5 * MiB);
       await assert.rejects(verify(store, [unread!]), { code: 'EIO', message: /fails its checksum/ });
       assert.match(storage.logged, /is corrupt/);
+      flipByte(storage.path('volume', `${read!.volume}.vol`), 4096 + 10);
+      await assert.rejects(verify(storage.connect(), [read!]), { code: 'EIO', message: /header that fails/ });
+      assert.match(await (await fetch(`http://${volume.address}/metrics`)).text(), /damaged_reads_total 2/);
     }),
   );
 

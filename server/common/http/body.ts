@@ -11,7 +11,7 @@ export async function* bodyOf(incoming: IncomingMessage, response: ServerRespons
   // A small body has come with the head, and is parsed by now. An iterator would cost more than storing it.
   await Promise.resolve();
   if (incoming.readableLength > 0 && String(incoming.readableLength) === incoming.headers['content-length']) {
-    const whole = incoming.read() as Buffer;
+    const whole = incoming.read(incoming.readableLength) as Buffer;
     incoming.resume();
     yield whole;
     return;
