@@ -36,6 +36,8 @@ export class Lease {
   contendedUntilMs = 0;
   /** The exclusive lease was refused, and is not asked for again before then. */
   refusedUntilMs = 0;
+  /** Entries have had to make way, as in a directory that is larger than the cache. */
+  hasShed = false;
 
   readonly inodes = new Set<CachedInode>();
   listing: Listing | undefined;
@@ -75,6 +77,7 @@ export class Lease {
       if (count <= 0) return;
       if (entry.sequence > shippedSequence) continue;
       this.entries.delete(entry.name);
+      this.hasShed = true;
       if (entry.ino !== 0) this.listing = undefined;
       count--;
     }

@@ -11,6 +11,7 @@ import { bytesOf, type Name } from '../../core/names.js';
 import { ABSENT, type CachedInode } from '../cache/lease.js';
 import type { CachedEntry } from '../cache/listing.js';
 import { extentsOf, type MetadataCache } from '../cache/metadata-cache.js';
+import { PageWalks } from '../cache/read-ahead.js';
 import type { Shipper } from '../writeback/shipper.js';
 
 const PAGE_ENTRIES = 1024;
@@ -20,6 +21,7 @@ const MAX_FETCHES = 100;
 export class Metadata {
   hits = 0;
   misses = 0;
+  private readonly walks = new PageWalks(PAGE_ENTRIES);
 
   constructor(
     private readonly session: FilerSession,
@@ -39,7 +41,7 @@ export class Metadata {
     try {
       return await this.obtain(
         () => this.cache.lease(parent)?.entry(name),
-        () => this.session.call({ $case: 'lookup', value: { parent, name: bytesOf(name) } }),
+        () => this.lookUp(parent, name),
       );
     } catch (error) {
       // The directory is removed, or so new that all its entries are in the cache.
@@ -97,6 +99,14 @@ export class Metadata {
     await this.shipper.flush(this.cache.peek(ino)?.sequence ?? 0);
     const cached = this.cache.peek(ino);
     if (cached && this.cache.isShipped(cached)) this.cache.forget(cached);
+  }
+
+  private async lookUp(directory: number, name: Name): Promise<void> {
+    await this.session.call({ $case: 'lookup', value: { parent: directory, name: bytesOf(name) } });
+    const lease = this.cache.lease(directory);
+    const after = lease && this.walks.noteMiss(lease, lease.entry(name)?.number ?? 0);
+    if (after !== undefined)
+      await this.session.call({ $case: 'list', value: { directory, after, limit: PAGE_ENTRIES } });
   }
 
   private async obtain<T>(find: () => T | undefined, fetch: () => Promise<unknown>): Promise<T> {
