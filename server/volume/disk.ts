@@ -46,6 +46,8 @@ export class Disk {
   readonly transfers = new Set<TransferReport>();
   /** Why it takes no more blobs, until the server restarts. The master moves its volumes to other disks. */
   problem = '';
+  /** Copies that serve no more, and whose files are still there. Until those are gone, a restart brings them back. */
+  private readonly leaving = new Set<Volume>();
   private measuring: Promise<void> | undefined;
   private readonly space: DiskSpace;
   private readonly vacuums: VacuumQueue;
@@ -97,6 +99,8 @@ export class Disk {
   }
 
   report(): DiskReport {
+    // In the same turn as the garbage: a vacuum that ended in between would have freed it, and count for neither.
+    this.countUsed();
     const { totalBytes, freeBytes } = this.space;
     return {
       id: this.identity.diskId,
@@ -108,7 +112,7 @@ export class Disk {
       holdings: this.shelf.report(),
       freeBytes: this.problem ? 0 : Math.max(0, freeBytes),
       freeAfterVacuumBytes: this.problem ? 0 : Math.max(0, freeBytes + this.vacuums.reclaimableBytes),
-      volumes: [...this.volumes.values()].map((volume) => volume.report()),
+      volumes: [...this.volumes.values(), ...this.leaving].map((volume) => volume.report()),
     };
   }
 
@@ -184,10 +188,15 @@ export class Disk {
     const volume = this.volumes.get(id);
     if (volume === undefined) return;
     this.volumes.delete(id);
-    await volume.close();
-    // The mark goes last, and only once the volume cannot come back without it.
-    for (const suffix of [INDEX_SUFFIX, DATA_SUFFIX]) await rm(this.stemOf(id) + suffix, { force: true });
+    this.leaving.add(volume);
+    try {
+      await volume.close();
+      for (const suffix of [INDEX_SUFFIX, DATA_SUFFIX]) await rm(this.stemOf(id) + suffix, { force: true });
+    } finally {
+      this.leaving.delete(volume);
+    }
     if (this.problem) return;
+    // The mark goes last, and only once the volume cannot come back without it.
     await syncDirectory(this.path);
     await rm(this.stemOf(id) + LED_SUFFIX, { force: true });
     this.log.info({ volume: id }, `removed a volume from ${this.path}`);

@@ -9,8 +9,11 @@ import { checksum } from '../../core/blob-blocks.js';
 import { GiB } from '../../core/units.js';
 import { VolumeClass } from '../../proto/generated/volume.js';
 import { Disk } from '../../server/volume/disk.js';
+import type { PlainVolume } from '../../server/volume/store/plain-volume.js';
 import { roomForRead } from '../../server/volume/store/read-blob.js';
 import type { Volume } from '../../server/volume/store/volume.js';
+import { onFileSteps } from '../support/file-steps.js';
+import { waitFor } from '../support/process.js';
 import { bytesFor, flipByte, Storage, times } from '../support/storage.js';
 
 const NEVER = new AbortController().signal;
@@ -281,6 +284,30 @@ describe('a volume', () => {
     await assertHolds(model);
     await reopen(() => fs.rmSync(file('1.idx')));
     await assertHolds(model);
+  });
+
+  it('never reports less room to be had while a vacuum ends than before it', async () => {
+    await fill(3);
+    await remove(0);
+    await disk.measure();
+    const before = disk.report();
+    // A reader keeps the old file open, and so holds the vacuum just past its swap.
+    let vacuumed;
+    const during = await (volume as PlainVolume).file.reading(async () => {
+      vacuumed = disk.vacuum({ garbageThreshold: 0, wantedBytes: 0 });
+      await waitFor('the swap', () => volume.report().garbageBytes === 0);
+      return disk.report();
+    });
+    await vacuumed;
+    assert.ok(during.freeAfterVacuumBytes > before.freeBytes + 5000);
+  });
+
+  it('is reported until its file is gone', async () => {
+    const reported = () => disk.report().volumes.map(({ id }) => id);
+    const seen: Record<string, number[]> = {};
+    const stop = onFileSteps((step: string) => (seen[step] = reported()));
+    await disk.remove(1).finally(stop);
+    assert.deepEqual([seen['rm N.vol'], reported()], [[1], []]);
   });
 
   it('is left as it was by a vacuum that fails', async () => {

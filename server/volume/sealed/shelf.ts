@@ -10,6 +10,8 @@ import { SealedVolume, type Surroundings } from './sealed-volume.js';
 export class Shelf {
   /** A volume has two generations while one replaces the other. */
   private readonly byVolume = new Map<number, SealedVolume[]>();
+  /** A holding is reported until its files are gone, since a restart would bring it back. */
+  private leaving: HoldingReport[] = [];
   private readonly changing = new Mutex();
 
   constructor(
@@ -34,7 +36,7 @@ export class Shelf {
   }
 
   report(): HoldingReport[] {
-    return this.all.map((volume) => volume.report());
+    return [...this.all.map((volume) => volume.report()), ...this.leaving];
   }
 
   async load(surroundings: Surroundings): Promise<void> {
@@ -63,7 +65,8 @@ export class Shelf {
       const others = this.generationsOf(volume.id).filter((other) => other !== volume);
       if (others.length > 0) this.byVolume.set(volume.id, others);
       else this.byVolume.delete(volume.id);
-      await rm(volume.holding.path, { recursive: true, force: true });
+      this.leaving = [volume.report()];
+      await rm(volume.holding.path, { recursive: true, force: true }).finally(() => (this.leaving = []));
     });
   }
 
