@@ -65,13 +65,6 @@ export function parseShare(text: string): number {
   return share;
 }
 
-export function countUpTo(max: number): (text: string) => number {
-  return (text) => {
-    if (/^[1-9]\d*$/.test(text) && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number from 1 to ${max}.`);
-  };
-}
-
 export function parseReplicationDigits(text: string): string {
   if (/^\d{3}$/.test(text)) return text;
   throw new InvalidArgumentError(
@@ -122,4 +115,15 @@ export function parseAddresses(text: string): string[] {
   } catch {
     throw new InvalidArgumentError(`Give HOST:PORT, such as 127.0.0.1:8888, with a port up to ${MAX_HTTP_PORT}.`);
   }
+}
+
+export function parseVolumes(text: string, earlier: number[] = []): number[] {
+  if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text))
+    throw new InvalidArgumentError('Give volume numbers, as in 3 or 3,7.');
+  return [...new Set([...earlier, ...text.split(',').map(Number)])];
+}
+
+export function parseDiskType(text: string): string {
+  if (!/^[\w-]{1,64}$/.test(text)) throw new InvalidArgumentError('Give a disk type such as default or hdd.');
+  return text === 'default' ? '' : text;
 }

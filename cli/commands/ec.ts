@@ -4,10 +4,10 @@ import { isSealable, plainVolumesOf, shardLayoutOf } from '../../client/maintena
 import type { Survey } from '../../client/maintenance/task.js';
 import { planShardRepair } from '../../core/placement/shards.js';
 import { DEFAULT_CODE, formatCode, survivalOf, type Code } from '../../core/placement/survival.js';
+import { closingWith, type Stuck } from '../maintenance/closing.js';
 import { runPlans, type Chosen } from '../maintenance/run-plans.js';
-import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
-import { closingWith, type Stuck } from '../sealed/closing.js';
-import { parseCode, parseRate } from '../values.js';
+import { addChoiceFlags, chosenVolumes, type ChoiceFlags } from '../sealed/choice.js';
+import { parseCode, parseDiskType, parseRate } from '../values.js';
 
 interface Flags extends ChoiceFlags {
   readonly shards: Code;
@@ -19,7 +19,7 @@ export function define(command: Command): void {
   command
     .summary('erasure-code volumes, so that they take less space than copies')
     .description('Cut volumes into data and parity shards, make them plain again, or rebuild lost shards.');
-  addChoiceFlags(command.command('encode'), 'every plain volume that holds data')
+  addChoiceFlags(command.command('encode'), 'every plain volume')
     .description('Replace the copies of volumes by shards. They stay in use, but take no new data.')
     .addOption(
       new Option('--shards <k+m>', 'data and parity shards; any m of them can be lost')

@@ -7,15 +7,11 @@ import { planRepair } from '../../core/placement/planner.js';
 import { copiesOf, explainUnmet } from '../../core/placement/replication.js';
 import { askMaster } from '../cluster/ask-master.js';
 import { addPlacementFlags, runPlacement, type PlacementFlags } from '../maintenance/placement.js';
+import { parseVolumes } from '../values.js';
 
 interface Flags extends PlacementFlags {
   readonly raise?: { from: string; to: string };
   readonly giveUp?: number[];
-}
-
-function parseVolumes(text: string): number[] {
-  if (!/^\d{1,9}(,\d{1,9})*$/.test(text)) throw new InvalidArgumentError('Give volume numbers, such as 3 or 3,7.');
-  return text.split(',').map(Number);
 }
 
 function parseRaise(text: string): Flags['raise'] {

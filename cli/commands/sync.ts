@@ -8,7 +8,7 @@ import { digestOf, stateDir } from '../files.js';
 import { announceReady, catchStopSignals } from '../lifecycle.js';
 import * as option from '../options.js';
 import { addEndpointFlags, endpointsOf, type EndpointFlags } from '../sync/endpoints.js';
-import { countUpTo, formatSize, parsePort } from '../values.js';
+import { formatSize, parsePort, wholeNumber } from '../values.js';
 
 const MAX_TRANSFERS = 64;
 const REPORT_EVERY_MS = 10_000;
@@ -30,7 +30,12 @@ export function define(command: Command): void {
     .option('--once', 'catch up, report and exit')
     .option('--json', 'with --once, report in JSON')
     .addOption(option.path('--state-dir <dir>', 'where the checkpoint lives (default: under $XDG_STATE_HOME/sfs/sync)'))
-    .option('--transfers <count>', 'how many large files to send at once', countUpTo(MAX_TRANSFERS), DEFAULT_TRANSFERS)
+    .option(
+      '--transfers <count>',
+      'how many large files to send at once',
+      wholeNumber(1, MAX_TRANSFERS),
+      DEFAULT_TRANSFERS,
+    )
     .option('--metrics-port <port>', 'serve /metrics and /healthz here; 0 picks a free port', parsePort)
     .addOption(option.host())
     .addOption(option.logLevel())

@@ -11,10 +11,11 @@ import { OperatorError } from '../../core/errors.js';
 import { planDiskType } from '../../core/placement/disk-types.js';
 import type { ChangeCopiesRequest, ClusterStatus } from '../../proto/generated/master.js';
 import type { Remote } from '../../proto/generated/volume.js';
+import { closingWith, type Stuck } from '../maintenance/closing.js';
 import { runPlans, type Chosen } from '../maintenance/run-plans.js';
-import { addChoiceFlags, chosenVolumes, parseDiskType, type ChoiceFlags } from '../sealed/choice.js';
-import { closingWith, type Stuck } from '../sealed/closing.js';
+import { addChoiceFlags, chosenVolumes, type ChoiceFlags } from '../sealed/choice.js';
 import { joiningSecret } from '../secret.js';
+import { parseDiskType } from '../values.js';
 
 type Folder = Pick<Remote, 'bucket' | 'prefix'>;
 

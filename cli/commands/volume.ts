@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { InvalidArgumentError, Option, type Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { createLogger } from '../../core/log.js';
 import { startVolumeServer } from '../../server/volume/volume-server.js';
 import { addHttpFlags, type HttpFlags } from '../http/flags.js';
@@ -7,6 +7,7 @@ import { withVolumeApi } from '../http/serve.js';
 import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
+import { parseDiskType } from '../values.js';
 
 interface Flags extends Omit<option.ServerFlags, 'dataDir'>, HttpFlags {
   readonly dataDir: string[];
@@ -25,20 +26,13 @@ function dataDirs(): Option {
     .makeOptionMandatory();
 }
 
-function parseDiskTypes(text: string): string[] {
-  if (!/^[\w-]+(,[\w-]+)*$/.test(text)) throw new InvalidArgumentError('Give names such as default,hdd.');
-  return text.split(',').map((name) => (name === 'default' ? '' : name));
-}
-
 export function define(command: Command): void {
   command
     .summary("run a volume server, which stores files' contents")
     .description("Run a volume server, which stores files' contents, until SIGINT or SIGTERM.")
     .addOption(dataDirs())
-    .option(
-      '--disk-type <name,...>',
-      'one for all directories, or one each; new data goes to "default"',
-      parseDiskTypes,
+    .option('--disk-type <name,...>', 'one for all directories, or one each; new data goes to "default"', (text) =>
+      text.split(',').map(parseDiskType),
     )
     .addOption(option.addresses('master').makeOptionMandatory())
     .addOption(option.host())

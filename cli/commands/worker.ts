@@ -7,7 +7,7 @@ import { catchStopSignals, serveUntilStopped } from '../lifecycle.js';
 import { DEFAULT_ADMIN_PORT } from '../maintenance/flags.js';
 import * as option from '../options.js';
 import { joiningSecret } from '../secret.js';
-import { countUpTo, parseAddresses } from '../values.js';
+import { parseAddresses, wholeNumber } from '../values.js';
 
 const MAX_SLOTS = 64;
 
@@ -44,7 +44,7 @@ export function define(command: Command): void {
     .description('Run the maintenance tasks that an admin hands out, until SIGINT or SIGTERM.')
     .addOption(admin.default(`${option.DEFAULT_HOST}:${DEFAULT_ADMIN_PORT}`))
     .option('--tasks <kind,...>', `take only some of: ${namesOf(TASK_KINDS)}`, parseKinds)
-    .option('--slots <count>', 'how many tasks to run at once', countUpTo(MAX_SLOTS), DEFAULT_SLOTS)
+    .option('--slots <count>', 'how many tasks to run at once', wholeNumber(1, MAX_SLOTS), DEFAULT_SLOTS)
     .addOption(option.addresses('master', 'the master (default: the one that the admin names)'))
     .addOption(option.addresses('filer', 'the filer (default: the one that the admin names)'))
     .addOption(option.secretFile())

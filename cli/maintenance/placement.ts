@@ -8,6 +8,7 @@ import type { MasterConnection } from '../../client/master/master-connection.js'
 import type { Layout, Plan } from '../../core/placement/layout.js';
 import type { ShardStep } from '../../core/placement/shards.js';
 import { addClusterFlags, rate, type ClusterFlags } from '../options.js';
+import { closingWith } from './closing.js';
 import { runPlans } from './run-plans.js';
 
 export interface PlacementFlags extends ClusterFlags {
@@ -42,12 +43,9 @@ export async function runPlacement(
       ];
     },
     (outcomes) => {
-      const lines = stuck.map(({ volume, reason }) => `STUCK volume ${volume}: ${reason}`);
-      const isComplete = lines.length === 0 && outcomes.every(({ state }) => state === 'done');
-      if (isComplete && successLine && !flags.dryRun) lines.push(successLine);
-      else if (isComplete && outcomes.length === 0) lines.push('nothing to do');
-      return { lines, json: { stuck } };
+      const closing = closingWith(stuck, outcomes);
+      const isComplete = stuck.length === 0 && outcomes.every(({ state }) => state === 'done');
+      return isComplete && successLine && !flags.dryRun ? { ...closing, lines: [successLine] } : closing;
     },
   );
-  if (stuck.length > 0) process.exitCode = 1;
 }

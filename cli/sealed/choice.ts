@@ -1,20 +1,15 @@
 // Which volumes a command is meant for.
 
-import { InvalidArgumentError, Option, type Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { OperatorError } from '../../core/errors.js';
 import type { ClusterStatus } from '../../proto/generated/master.js';
 import { addClusterFlags, type ClusterFlags } from '../options.js';
+import { parseVolumes } from '../values.js';
 
 export interface ChoiceFlags extends ClusterFlags {
   readonly all?: boolean;
   readonly volume?: number[];
   readonly dryRun?: boolean;
-}
-
-function parseVolumes(text: string, earlier: number[] = []): number[] {
-  if (!/^[1-9]\d{0,8}(,[1-9]\d{0,8})*$/.test(text))
-    throw new InvalidArgumentError('Give volume numbers, as in 3 or 3,7.');
-  return [...new Set([...earlier, ...text.split(',').map(Number)])];
 }
 
 /** With `all`, which says what `--all` stands for, one of the two flags must be given. Without, every volume is meant. */
@@ -39,9 +34,4 @@ export function chosenVolumes(flags: ChoiceFlags, status: ClusterStatus, all: re
   const unknown = flags.volume?.find((volume) => !known.includes(volume));
   if (unknown !== undefined) throw new OperatorError(`this cluster has no volume ${unknown}`);
   return flags.volume ?? all.toSorted((a, b) => a - b);
-}
-
-export function parseDiskType(text: string): string {
-  if (!/^[\w-]{1,64}$/.test(text)) throw new InvalidArgumentError('Give a disk type such as default or hdd.');
-  return text === 'default' ? '' : text;
 }

@@ -68,6 +68,10 @@ export class BulkError extends Error {
   }
 }
 
+export function hasStatus(error: unknown, status: Status): error is BulkError {
+  return error instanceof BulkError && error.status === status;
+}
+
 /** The peer broke the protocol, so nothing more that it sends can be understood. */
 export class ProtocolError extends Error {}
 

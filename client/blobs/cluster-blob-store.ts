@@ -12,7 +12,7 @@ import {
   type NewBlob,
   type WriteOptions,
 } from './blob-store.js';
-import { BulkError, LISTED_BLOB_BYTES, MAX_LISTED_BLOBS, Op, Status } from './bulk-protocol.js';
+import { hasStatus, LISTED_BLOB_BYTES, MAX_LISTED_BLOBS, Op, Status } from './bulk-protocol.js';
 import { DirectReads } from './direct-reads.js';
 import { Patience } from './patience.js';
 import { VolumeServers } from './volume-servers.js';
@@ -76,7 +76,7 @@ export class ClusterBlobStore implements BlobStore {
     const blocks = checksum(data);
     await this.patience.persist('write a blob', (deadlineMs) =>
       this.servers.send({ op: Op.Write, request, blocks, deadlineMs }).catch((error: unknown) => {
-        throw error instanceof BulkError && error.status === Status.Full ? new FsError('ENOSPC', error.message) : error;
+        throw hasStatus(error, Status.Full) ? new FsError('ENOSPC', error.message) : error;
       }),
     );
   }
@@ -96,7 +96,7 @@ export class ClusterBlobStore implements BlobStore {
     } catch (error) {
       const { cause } = error as FsError;
       if (isVolumeGone(error)) throw new FsError('EIO', (error as FsError).message, { cause: error });
-      throw cause instanceof BulkError && cause.status === Status.Missing ? new BlobMissingError(id) : error;
+      throw hasStatus(cause, Status.Missing) ? new BlobMissingError(id) : error;
     }
   }
 

@@ -11,7 +11,7 @@ import { identityOf, thisBoot } from '../../core/local-files.js';
 import { KiB, MiB } from '../../core/units.js';
 import type { BlobPlace } from '../../proto/generated/volume.js';
 import type { BlobId } from './blob-store.js';
-import { BulkError, Status } from './bulk-protocol.js';
+import { hasStatus, Status } from './bulk-protocol.js';
 
 /** A smaller blob is read whole in the one round trip that asking for its place would take. */
 const MIN_BLOB_BYTES = 512 * KiB;
@@ -81,7 +81,7 @@ export class DirectReads {
   private async ask(id: BlobId): Promise<Known | undefined> {
     const place = await this.locate(id).catch((error: unknown) => {
       // An ordinary read may need none of what is damaged, and has the rest mended.
-      if (!(error instanceof BulkError && error.status === Status.Damaged)) throw error;
+      if (!hasStatus(error, Status.Damaged)) throw error;
     });
     if (!place?.bootId || place.bootId !== thisBoot()) return void this.closedVolumes.set(id.volume, true);
     // The checksums are a view of a reply's buffer, which may be shared with much else.

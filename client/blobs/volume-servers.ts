@@ -7,7 +7,7 @@ import { parseAddress } from '../rpc/address.js';
 import { UnavailableError } from '../rpc/rpc-client.js';
 import type { BlobId } from './blob-store.js';
 import { BulkConnection, type BulkAddress, type BulkCall } from './bulk-connection.js';
-import { BulkError, Op, Status } from './bulk-protocol.js';
+import { BulkError, hasStatus, Op, Status } from './bulk-protocol.js';
 import { Nearness } from './nearness.js';
 import { isPassing } from './patience.js';
 
@@ -54,10 +54,6 @@ export interface Route {
   staleAtMs: number;
   /** It has failed since the master named it. */
   isDoubted: boolean;
-}
-
-function hasStatus(error: unknown, status: Status): boolean {
-  return error instanceof BulkError && error.status === status;
 }
 
 function isMisdirected(error: unknown): boolean {

@@ -9,7 +9,7 @@ import { AssignVolumesRequest } from '../../proto/generated/master.js';
 import type { VolumeClass } from '../../proto/generated/volume.js';
 import type { MasterConnection } from '../master/master-connection.js';
 import type { BulkCall } from './bulk-connection.js';
-import { BulkError, Status } from './bulk-protocol.js';
+import { hasStatus, Status } from './bulk-protocol.js';
 import { REPLICA_SILENCE, type Route, type VolumeServers } from './volume-servers.js';
 
 /** Blobs written together stay together for this long, which keeps commits large and later reads sequential. */
@@ -46,7 +46,7 @@ export class WriteTargets {
       return volume;
     } catch (error) {
       // Any of its servers may be the one that failed, and each volume there would keep the writer waiting as long.
-      const isFull = error instanceof BulkError && error.status === Status.Full;
+      const isFull = hasStatus(error, Status.Full);
       const isSuspect = (other: Target): boolean =>
         other.route.servers.some((server) => route.servers.includes(server));
       this.targets = this.targets.filter((other) => other !== target && (isFull || !isSuspect(other)));

@@ -1,5 +1,6 @@
 // What is degraded in a cluster, what is being done about it and what is stuck, for `sfs status` and the dashboard.
 
+import { groupBy } from '../../core/group-by.js';
 import { explainUnmet } from '../../core/placement/replication.js';
 import { missingShards, planShardRepair } from '../../core/placement/shards.js';
 import { describeSurvival, formatCode, survivalOf } from '../../core/placement/survival.js';
@@ -48,10 +49,7 @@ function volumeFindings(status: ClusterStatus): Finding[] {
   const plain = status.degraded.map(({ volume, copies, wantedCopies, outlook, stuck }): VolumeFinding => {
     return { volume, kind: stuck ? 'STUCK' : 'DEGRADED', text: `${copies} of ${wantedCopies} copies: ${outlook}` };
   });
-  const groups = new Map<string, VolumeFinding[]>();
-  for (const finding of [...plain, ...sealedFindings(status)]) {
-    groups.set(finding.text, [...(groups.get(finding.text) ?? []), finding]);
-  }
+  const groups = groupBy([...plain, ...sealedFindings(status)], ({ text }) => text);
   return [...groups].map(([text, volumes]) => {
     const named = volumes.slice(0, MAX_NAMED).map(({ volume }) => volume);
     const more = volumes.length > MAX_NAMED ? ` and ${volumes.length - MAX_NAMED} more` : '';

@@ -1,5 +1,6 @@
 /** Repair and balance as tasks: the steps that core/placement plans, gathered into one task for each volume. */
 import { OperatorError } from '../../core/errors.js';
+import { groupBy } from '../../core/group-by.js';
 import type { Layout, LayoutDisk, Step } from '../../core/placement/layout.js';
 import { planBalance, planRepair } from '../../core/placement/planner.js';
 import { formatSize } from '../../core/units.js';
@@ -30,9 +31,7 @@ export function layoutOf({ status: { layout }, inFlight }: Survey): Layout {
 }
 
 export function tasksFor(steps: readonly Step[], bytesPerSecond: number): TaskPlan<PlacementParams>[] {
-  const byVolume = new Map<number, Step[]>();
-  for (const step of steps) byVolume.set(step.volume, [...(byVolume.get(step.volume) ?? []), step]);
-  return [...byVolume].map(([volume, own]) => ({
+  return [...groupBy(steps, ({ volume }) => volume)].map(([volume, own]) => ({
     volume,
     summary: own.map(describe).join(', then '),
     params: {

@@ -1,4 +1,5 @@
 /** When erasure coding, the upkeep of shards and scrubs are due, as kinds of task. */
+import { groupBy } from '../../core/group-by.js';
 import {
   placeShards,
   planShardBalance,
@@ -51,9 +52,7 @@ function planEncodes(survey: Survey): TaskPlan<SealParams>[] {
 
 /** One task for each volume, so that its shards are read once for all that it lacks. */
 export function shardTasksOf(steps: readonly ShardStep[], bytesPerSecond: number): TaskPlan<ChangeShardsRequest>[] {
-  const byVolume = new Map<number, ShardStep[]>();
-  for (const step of steps) byVolume.set(step.volume, [...(byVolume.get(step.volume) ?? []), step]);
-  return [...byVolume].map(([volume, own]) => {
+  return [...groupBy(steps, ({ volume }) => volume)].map(([volume, own]) => {
     const changes = own.map(({ shard, from, to }) => ({ shard, fromDisk: from?.id ?? '', toDisk: to?.id ?? '' }));
     const reserves = own.flatMap(({ to, sizeBytes }) => (to ? [{ diskId: to.id, bytes: sizeBytes }] : []));
     const summary = `${describeSteps(own)} of volume ${volume}`;

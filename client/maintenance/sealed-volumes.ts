@@ -11,10 +11,10 @@ import {
   type ScrubRequest,
   type UnsealRequest,
 } from '../../proto/generated/sealed.js';
+import { withProgress } from './progress.js';
 import { shardLayoutOf } from './shard-layout.js';
 import { ObsoleteTaskError, type TaskContext } from './task.js';
 
-const PROGRESS_INTERVAL_MS = 500;
 /** Keepalives notice a dead master long before this. */
 const TIMEOUT_MS = 24 * 3600_000;
 const DONE_BEFORE = 'it was done already';
@@ -67,19 +67,14 @@ async function describeLayout(volume: number, { master }: TaskContext): Promise<
 /** Passes on the master's steps and their progress while the call runs. */
 async function watched<T>(volume: number, context: TaskContext, call: () => Promise<T>): Promise<T> {
   let current = 'start';
-  let isOver = false;
-  async function report(): Promise<void> {
-    const { step, doneBytes, totalBytes } = await context.master.call('progress', { volume });
-    if (isOver || step === '') return;
-    if (step !== current) await context.step((current = step));
-    context.progress(doneBytes, totalBytes);
-  }
   await context.step(current);
-  const timer = setInterval(() => void report().catch(() => undefined), PROGRESS_INTERVAL_MS);
-  try {
-    return await call();
-  } finally {
-    isOver = true;
-    clearInterval(timer);
-  }
+  return withProgress(
+    call(),
+    () => context.master.call('progress', { volume }),
+    async ({ step, doneBytes, totalBytes }) => {
+      if (step === '') return;
+      if (step !== current) await context.step((current = step));
+      context.progress(doneBytes, totalBytes);
+    },
+  );
 }

@@ -4,8 +4,8 @@
  */
 import type { ChangeCopiesRequest } from '../../proto/generated/master.js';
 import type { MasterConnection } from '../master/master-connection.js';
+import { withProgress } from './progress.js';
 
-const PROGRESS_INTERVAL_MS = 500;
 /** Keepalives notice a dead master long before this. */
 const COPY_TIMEOUT_MS = 24 * 3600_000;
 
@@ -15,17 +15,14 @@ export async function changeCopies(
   step: ChangeCopiesRequest,
   onProgress?: (doneBytes: number, totalBytes: number) => void,
 ): Promise<void> {
-  let isOver = false;
-  async function report(): Promise<void> {
-    const layout = await master.call('layout', {}).catch(() => undefined);
-    const transfer = layout?.transfers.find(({ volume }) => volume === step.volume);
-    if (transfer && !isOver) onProgress?.(transfer.doneBytes, transfer.totalBytes);
-  }
-  const timer = onProgress && setInterval(() => void report(), PROGRESS_INTERVAL_MS);
-  try {
-    await master.call('changeCopies', step, COPY_TIMEOUT_MS);
-  } finally {
-    isOver = true;
-    clearInterval(timer);
-  }
+  const changed = master.call('changeCopies', step, COPY_TIMEOUT_MS);
+  if (onProgress === undefined) return void (await changed);
+  await withProgress(
+    changed,
+    () => master.call('layout', {}),
+    ({ transfers }) => {
+      const transfer = transfers.find(({ volume }) => volume === step.volume);
+      if (transfer) onProgress(transfer.doneBytes, transfer.totalBytes);
+    },
+  );
 }

@@ -61,3 +61,22 @@ export class Room {
     return disk.isUp && !disk.isDraining && disk.diskType === diskType && this.freeBytes(disk) >= sizeBytes;
   }
 }
+
+/** How much of each disk the things that are being balanced take. */
+export class Shares {
+  private readonly heldBytes = new Map<string, number>();
+
+  /** Negative bytes leave the disk. */
+  hold(diskId: string, bytes: number): void {
+    this.heldBytes.set(diskId, (this.heldBytes.get(diskId) ?? 0) + bytes);
+  }
+
+  of(disk: LayoutDisk, moreBytes = 0): number {
+    return ((this.heldBytes.get(disk.id) ?? 0) + moreBytes) / disk.totalBytes;
+  }
+
+  /** The source must not end up the emptier of the two, or the next plan would move something back. */
+  areEvenedBy(from: LayoutDisk, to: LayoutDisk, bytes: number): boolean {
+    return bytes > 0 && this.of(to, bytes) <= this.of(from, -bytes);
+  }
+}

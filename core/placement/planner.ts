@@ -1,5 +1,5 @@
 /** Plans copies, moves and drops of volumes. No step leaves a volume with fewer copies than its rule or than it had. */
-import { Room, type Layout, type LayoutDisk, type LayoutVolume, type Plan, type Step } from './layout.js';
+import { Room, Shares, type Layout, type LayoutDisk, type LayoutVolume, type Plan, type Step } from './layout.js';
 import { copiesOf, explainUnmet, isNoWorse, place } from './replication.js';
 
 /** Brings every volume to its rule, those with the fewest copies first. Copies on draining disks do not count. */
@@ -73,33 +73,30 @@ function repairVolume(layout: Layout, volume: LayoutVolume, room: Room, plan: Pl
 
 class Balance {
   private readonly room = new Room();
-  private readonly heldBytes = new Map<string, number>();
+  private readonly shares = new Shares();
   private readonly movable = new Set<LayoutVolume>();
   private readonly disks: LayoutDisk[];
 
   constructor(private readonly layout: Layout) {
     this.disks = layout.disks.filter((disk) => disk.isUp && !disk.isDraining && disk.totalBytes > 0);
     for (const volume of layout.volumes.toSorted((a, b) => b.sizeBytes - a.sizeBytes)) {
-      for (const id of volume.copies) this.hold(id, volume.sizeBytes);
+      for (const id of volume.copies) this.shares.hold(id, volume.sizeBytes);
       if (volume.copies.length === copiesOf(volume.replication)) this.movable.add(volume);
     }
   }
 
   nextMove(): Step | undefined {
-    const emptiestFirst = this.disks.toSorted((a, b) => this.share(a) - this.share(b));
+    const emptiestFirst = this.disks.toSorted((a, b) => this.shares.of(a) - this.shares.of(b));
     for (const from of emptiestFirst.toReversed()) {
       const held = [...this.movable].filter(({ copies }) => copies.includes(from.id));
       for (const to of emptiestFirst) {
-        const volume = held.find((each) => this.helps(each, from, to) && this.mayMove(each, from, to));
+        const volume = held.find(
+          (each) => this.shares.areEvenedBy(from, to, each.sizeBytes) && this.mayMove(each, from, to),
+        );
         if (volume) return this.move(volume, from, to);
       }
     }
     return undefined;
-  }
-
-  /** The source must not end up the emptier of the two, or the next plan would move something back. */
-  private helps({ sizeBytes }: LayoutVolume, from: LayoutDisk, to: LayoutDisk): boolean {
-    return sizeBytes > 0 && this.share(to, sizeBytes) <= this.share(from, -sizeBytes);
   }
 
   private mayMove(volume: LayoutVolume, from: LayoutDisk, to: LayoutDisk): boolean {
@@ -112,16 +109,8 @@ class Balance {
     const { id, sizeBytes } = volume;
     this.movable.delete(volume);
     this.room.take(to, sizeBytes);
-    this.hold(to.id, sizeBytes);
-    this.hold(from.id, -sizeBytes);
+    this.shares.hold(to.id, sizeBytes);
+    this.shares.hold(from.id, -sizeBytes);
     return { volume: id, sizeBytes, from, to };
-  }
-
-  private hold(diskId: string, bytes: number): void {
-    this.heldBytes.set(diskId, (this.heldBytes.get(diskId) ?? 0) + bytes);
-  }
-
-  private share(disk: LayoutDisk, moreBytes = 0): number {
-    return ((this.heldBytes.get(disk.id) ?? 0) + moreBytes) / disk.totalBytes;
   }
 }

@@ -2,7 +2,7 @@
  * The one planner for the shards of sealed volumes: where new ones go, and which to rebuild, move or drop. No step
  * leaves a volume with fewer distinct shards than it had.
  */
-import { Room, type LayoutDisk } from './layout.js';
+import { Room, Shares, type LayoutDisk } from './layout.js';
 import { compareRanks, crowdingAt, LEVELS, survivalOf, type Code, type Level, type Shard } from './survival.js';
 
 export interface CodedVolume extends Code {
@@ -102,12 +102,12 @@ function needsRepair(volume: CodedVolume): boolean {
 /** The disks, as a plan fills and empties them. */
 class Disks {
   readonly all: readonly LayoutDisk[];
+  readonly shares = new Shares();
   private readonly room = new Room();
-  private readonly heldBytes = new Map<string, number>();
 
   constructor({ disks, volumes }: ShardLayout) {
     this.all = disks;
-    for (const { shards, shardBytes } of volumes) for (const { disk } of shards) this.hold(disk, shardBytes);
+    for (const { shards, shardBytes } of volumes) for (const { disk } of shards) this.shares.hold(disk.id, shardBytes);
   }
 
   accepting({ diskType, shardBytes }: CodedVolume): LayoutDisk[] {
@@ -118,24 +118,11 @@ class Disks {
     return this.room.freeBytes(disk);
   }
 
-  /** The source must not end up the emptier of the two, or the next plan would move something back. */
-  isEvenedBy(from: LayoutDisk, to: LayoutDisk, bytes: number): boolean {
-    return bytes > 0 && this.share(to, bytes) <= this.share(from, -bytes);
-  }
-
-  share(disk: LayoutDisk, moreBytes = 0): number {
-    return ((this.heldBytes.get(disk.id) ?? 0) + moreBytes) / disk.totalBytes;
-  }
-
   apply({ from, to, sizeBytes }: ShardStep): void {
-    if (from) this.hold(from, -sizeBytes);
-    if (to) this.hold(to, sizeBytes);
+    if (from) this.shares.hold(from.id, -sizeBytes);
+    if (to) this.shares.hold(to.id, sizeBytes);
     // What leaves a disk frees nothing until the whole step is done, so only what arrives is counted.
     if (to) this.room.take(to, sizeBytes);
-  }
-
-  private hold(disk: LayoutDisk, bytes: number): void {
-    this.heldBytes.set(disk.id, (this.heldBytes.get(disk.id) ?? 0) + bytes);
   }
 }
 
@@ -195,8 +182,8 @@ class Spread {
       return targets.flatMap((to) => {
         const change = this.crowding(held, to).map((count, level) => count - (here[level] ?? 0));
         const verdict = compareRanks(change, []);
-        const helps = verdict < 0 || (verdict === 0 && disks.isEvenedBy(held.disk, to, volume.shardBytes));
-        return helps ? [{ held, to, rank: [...change, disks.share(to) - disks.share(held.disk)] }] : [];
+        const helps = verdict < 0 || (verdict === 0 && disks.shares.areEvenedBy(held.disk, to, volume.shardBytes));
+        return helps ? [{ held, to, rank: [...change, disks.shares.of(to) - disks.shares.of(held.disk)] }] : [];
       });
     });
     return least(moves, ({ rank }) => rank);

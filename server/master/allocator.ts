@@ -12,7 +12,7 @@ import { ReplicaRole, VolumeClass, type VolumeReport } from '../../proto/generat
 import type { Keeper } from './replicas/keeper.js';
 import { standingOf } from './replicas/standing.js';
 import { EXPECTED_BACK_MS, type Topology } from './topology.js';
-import type { Copy, Holder, VolumeNode } from './volume-node.js';
+import { sitesOf, type Copy, type Holder, type VolumeNode } from './volume-node.js';
 
 /** One writer spreads over this many volumes. */
 const MAX_TARGETS = 4;
@@ -70,10 +70,7 @@ function suits(report: VolumeReport, need: Need): boolean {
 }
 
 function unmetBy(holders: readonly Holder[], { volumeClass }: Need): string | undefined {
-  return explainUnmet(
-    volumeClass.replication,
-    holders.map(({ node }) => node.site),
-  );
+  return explainUnmet(volumeClass.replication, sitesOf(holders));
 }
 
 export class Allocator {

@@ -1,6 +1,7 @@
 /** Which servers are there and what they hold, from their reports. Not knowing is never answered as "not there". */
 import { UnavailableError } from '../../client/rpc/rpc-client.js';
 import { FsError, messageOf, OperatorError } from '../../core/errors.js';
+import { groupBy } from '../../core/group-by.js';
 import type { Logger } from '../../core/log.js';
 import type { KnownDisk, LookupResponse } from '../../proto/generated/master.js';
 import {
@@ -50,11 +51,8 @@ export class Topology {
   }
 
   allCopies(): Map<number, Copy[]> {
-    const all = new Map<number, Copy[]>();
-    for (const copy of this.nodes.flatMap((node) => node.copies)) {
-      all.set(copy.report.id, [...(all.get(copy.report.id) ?? []), copy]);
-    }
-    return all;
+    const copies = this.nodes.flatMap((node) => node.copies);
+    return groupBy(copies, ({ report }) => report.id);
   }
 
   /** Undefined for a disk that is there, and for one whose server has come back without it. */

@@ -41,6 +41,10 @@ export interface Copy extends Holder {
   readonly report: VolumeReport;
 }
 
+export function sitesOf(holders: readonly Holder[]): Site[] {
+  return holders.map(({ node }) => node.site);
+}
+
 export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
 }

@@ -5,19 +5,17 @@
 import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { OperatorError } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
-import { copiesOf, isNoWorse, place, type Site } from '../../../core/placement/replication.js';
+import { copiesOf, isNoWorse, place } from '../../../core/placement/replication.js';
 import { MiB } from '../../../core/units.js';
 import type { ChangeCopiesRequest, ReplicaSet } from '../../../proto/generated/master.js';
 import type { Topology } from '../topology.js';
-import type { Holder } from '../volume-node.js';
+import { sitesOf, type Holder } from '../volume-node.js';
 import { CopyOrders, type Pace } from './copy-orders.js';
 import type { Keeper } from './keeper.js';
 import { isReadable, isSound, standingOf, type Standing } from './standing.js';
 
 /** Writers wait for the last stretch, so a copy goes round again while a round fetches more than this. */
 const LAST_STRETCH = { bytes: 8 * MiB, rounds: 4 };
-
-const sitesOf = (holders: readonly Holder[]): Site[] => holders.map(({ node }) => node.site);
 
 export class Mover {
   private readonly running = new Map<number, Promise<void>>();

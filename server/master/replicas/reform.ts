@@ -7,10 +7,10 @@ import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import { messageOf } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { comparePositions, isLevel } from '../../../core/placement/position.js';
-import { copiesOf, isNoWorse, type Site } from '../../../core/placement/replication.js';
+import { copiesOf, isNoWorse } from '../../../core/placement/replication.js';
 import type { ReplicaSet } from '../../../proto/generated/master.js';
 import type { Topology } from '../topology.js';
-import type { Copy } from '../volume-node.js';
+import { sitesOf, type Copy } from '../volume-node.js';
 import { CopyOrders } from './copy-orders.js';
 import { isSound, standingOf } from './standing.js';
 
@@ -78,7 +78,6 @@ function chooseMembers(candidates: readonly Copy[], set: ReplicaSet, { leaver }:
   // A copy on a failing disk would hold up every delete, so it stays only while there is no other.
   const usable = level.some(isSound) ? level.filter(isSound) : level;
   const staying = usable.filter(({ disk }) => disk.id !== leaver);
-  const sitesOf = (copies: Copy[]): Site[] => copies.map(({ node }) => node.site);
   const before = usable.filter(({ disk }) => set.members.includes(disk.id));
   return isNoWorse(set.replication, sitesOf(before), sitesOf(staying)) ? staying : usable;
 }

@@ -1,4 +1,5 @@
 /** What the servers report of sealed volumes. Shards vouch for themselves, so any that is reported counts. */
+import { groupBy } from '../../../core/group-by.js';
 import { UnavailableError } from '../../../client/rpc/rpc-client.js';
 import type { LookupResponse, ReplicaSet } from '../../../proto/generated/master.js';
 import type { SealedStatus } from '../../../proto/generated/sealed.js';
@@ -16,14 +17,10 @@ const byReport = new WeakMap<ServerReport, Map<number, Holding[]>>();
 function holdingsOn(node: VolumeNode): Map<number, Holding[]> {
   const known = byReport.get(node.report);
   if (known) return known;
-  const byVolume = new Map<number, Holding[]>();
-  for (const disk of node.report.disks) {
-    for (const report of disk.holdings) {
-      const { manifest } = report;
-      if (!manifest) continue;
-      byVolume.set(manifest.volume, [...(byVolume.get(manifest.volume) ?? []), { node, disk, manifest, report }]);
-    }
-  }
+  const holdings = node.report.disks.flatMap((disk) =>
+    disk.holdings.flatMap((report) => (report.manifest ? { node, disk, manifest: report.manifest, report } : [])),
+  );
+  const byVolume = groupBy(holdings, ({ manifest }) => manifest.volume);
   byReport.set(node.report, byVolume);
   return byVolume;
 }

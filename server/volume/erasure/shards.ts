@@ -1,5 +1,5 @@
 /** All the shards of one generation, on this server or on others. What cannot be read is computed from the rest. */
-import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import { BulkError, hasStatus, Status } from '../../../client/blobs/bulk-protocol.js';
 import { BLOCK_BYTES, blockStart, checksum, coveringBytes } from '../../../core/blob-blocks.js';
 import { BufferPool } from '../../../core/buffer-pool.js';
 import { ByteBudget } from '../../../core/byte-budget.js';
@@ -125,7 +125,7 @@ export class Shards {
 }
 
 export function isDamage(error: unknown): boolean {
-  return error instanceof BulkError && error.status === Status.Damaged;
+  return hasStatus(error, Status.Damaged);
 }
 
 /** Fills any range through a function that reads whole blocks, a piece at a time. */

@@ -4,7 +4,7 @@
  * checked before it is stored, and the whole by the digest of the index, so any attempt resumes where the last ended.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import { hasStatus, Status } from '../../../client/blobs/bulk-protocol.js';
 import { FsError, messageOf } from '../../../core/errors.js';
 import type { Logger } from '../../../core/log.js';
 import { compareStamps, isLevel, NO_STAMP } from '../../../core/placement/position.js';
@@ -202,7 +202,7 @@ export class CatchUp {
   private async borrow(key: number, damaged: Buffer, base: Stamp | undefined): Promise<void> {
     for (const source of this.parts.sources.slice(0, -1)) {
       const record = await source.fetchByKey(key).catch((error: unknown) => {
-        if (error instanceof BulkError && error.status === Status.Damaged) return undefined;
+        if (hasStatus(error, Status.Damaged)) return undefined;
         throw error;
       });
       const header = record?.length === damaged.length ? intactHeaderOf(record) : undefined;

@@ -2,7 +2,7 @@
 // or stale copy, a secondary and a volume that has moved are all handled by the one code that knows how.
 
 import { BlobMissingError, type BlobId } from '../../../client/blobs/blob-store.js';
-import { BulkError, Status } from '../../../client/blobs/bulk-protocol.js';
+import { hasStatus, Status } from '../../../client/blobs/bulk-protocol.js';
 import type { ClusterBlobStore } from '../../../client/blobs/cluster-blob-store.js';
 import type { LocalBlobs } from '../../../client/blobs/local-blobs.js';
 import type { ByteRange } from '../../../client/files/stream-reader.js';
@@ -18,9 +18,8 @@ export interface OpenBlob extends Envelope {
   readonly id: BlobId;
 }
 
-function hasStatus(error: unknown, status: Status): boolean {
-  const cause = error instanceof FsError ? error.cause : error;
-  return cause instanceof BulkError && cause.status === status;
+function failedWith(error: unknown, status: Status): boolean {
+  return hasStatus(error instanceof FsError ? error.cause : error, status);
 }
 
 function overwritten(): FsError {
@@ -39,7 +38,7 @@ export class BlobAccess {
     try {
       block = await this.local.readBlocks(id, 0, 1);
     } catch (error) {
-      block = hasStatus(error, Status.Missing) ? undefined : await this.fetchFirstBlock(id);
+      block = failedWith(error, Status.Missing) ? undefined : await this.fetchFirstBlock(id);
     }
     const envelope = block && unseal(block);
     return (
@@ -70,7 +69,7 @@ export class BlobAccess {
     while (offset < end) {
       const length = Math.min(end, blockStart(offset) + PIECE_BYTES) - offset;
       const piece = await this.readPiece(id, offset, length).catch((error: unknown) => {
-        throw error instanceof BlobMissingError || hasStatus(error, Status.Invalid) ? overwritten() : error;
+        throw error instanceof BlobMissingError || failedWith(error, Status.Invalid) ? overwritten() : error;
       });
       if ((await this.open(id))?.info.stamp !== info.stamp) throw overwritten();
       yield piece;
@@ -103,7 +102,7 @@ export class BlobAccess {
         if (sealedBytes(block) === length) return block;
       } catch (error) {
         if (error instanceof BlobMissingError || hasCode((error as Error).cause, 'ENXIO')) return undefined;
-        if (!hasStatus(error, Status.Invalid)) throw error;
+        if (!failedWith(error, Status.Invalid)) throw error;
       }
     }
     throw overwritten();
