@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { nameOf } from '../../core/names.js';
 import { isDirectory, isRegular, typeOf } from '../../core/namespace/inodes.js';
+import { infoOf } from '../../core/objects.js';
 import type { Inode } from '../../proto/generated/namespace.js';
 
 export interface Mark {
@@ -17,10 +18,13 @@ export function contentOf(inode: Inode): string {
   return isDirectory(inode) ? DIRECTORY : `${typeOf(inode)}/${inode.rdev}/${nameOf(inode.target)}`;
 }
 
-/** A directory's time is left out, as it changes with every entry that sync itself makes. */
+/**
+ * A directory's time is left out, as it changes with every entry that sync itself makes. One that is an S3 object has
+ * its ETag in that place, which stands for its body.
+ */
 export function attributesOf(inode: Inode): string {
   const { mode, uid, gid, mtimeNs, xattrs } = inode;
-  const basics = `${mode}:${uid}:${gid}:${isDirectory(inode) ? '' : mtimeNs}`;
+  const basics = `${mode}:${uid}:${gid}:${isDirectory(inode) ? (infoOf(inode)?.etag ?? '') : mtimeNs}`;
   if (xattrs.length === 0) return basics;
   const hash = createHash('sha256');
   for (const { name, value } of xattrs.toSorted((a, b) => a.name.compare(b.name))) {

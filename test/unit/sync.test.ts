@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { setReplication } from '../../client/files/set-replication.js';
 import { callObjects } from '../../client/objects/object-calls.js';
+import { infoOf } from '../../core/objects.js';
 import { KiB, MiB } from '../../core/units.js';
-import { Extent } from '../../proto/generated/namespace.js';
+import { Extent, ObjectInfo } from '../../proto/generated/namespace.js';
 import { PutFile } from '../../proto/generated/paths.js';
 import { Tree } from '../../server/sync/tree.js';
 import { waitFor } from '../support/process.js';
@@ -191,6 +192,24 @@ describe('sync', () => {
     await m.a.write('/empty', '');
     await m.once();
     assert.ok((await m.b.stat('/empty')).wrappedKey);
+  });
+
+  it('follows a directory that becomes an S3 object, gets another body, and is made anew as a plain one', async () => {
+    const m = await mirror({ bothWays: true });
+    const objectOnB = async () => {
+      await m.once();
+      assert.deepEqual(await m.differences(), []);
+      return infoOf(await m.b.stat('/d'))?.body.toString();
+    };
+    await m.a.write('/d/file', 'text');
+    assert.equal(await objectOnB(), undefined);
+    for (const text of ['one', 'two']) {
+      await m.a.set('/d', { object: ObjectInfo.create({ etag: `of ${text}`, body: Buffer.from(text) }) });
+      assert.equal(await objectOnB(), text);
+    }
+    await m.a.remove('/d');
+    await m.a.write('/d/file', 'text');
+    assert.equal(await objectOnB(), undefined);
   });
 
   it('goes on past a file that it cannot read, and reports it', async () => {

@@ -3,8 +3,10 @@
 import { isDirectory, isRegular, newInode, newStamp } from '../../../core/namespace/inodes.js';
 import { xattrOf } from '../../../core/namespace/xattrs.js';
 import { nowNs } from '../../../core/clock.js';
+import { infoOf } from '../../../core/objects.js';
 import {
   Create,
+  ObjectInfo,
   Remove,
   Rename,
   SetAttributes,
@@ -111,8 +113,8 @@ async function setAttributes(namespace: Namespace, present: Inode, wanted: Inode
     await applyNow(namespace, { $case: 'setXattr', value: SetXattr.create({ ino, ...xattr }) });
   }
   const { mode, uid, gid, atimeNs, mtimeNs } = wanted;
-  // The body of a folder object may be encrypted, under a key that this cluster lacks.
-  const object = wanted.wrappedKey ? undefined : wanted.object;
+  // A folder object that is encrypted has no body, so it needs no key here.
+  const object = wanted.object ?? (infoOf(present) && ObjectInfo.create());
   const value = SetAttributes.create({
     ino,
     mode,

@@ -1,6 +1,6 @@
 /** What the servers report of sealed volumes. Shards vouch for themselves, so any that is reported counts. */
-import { groupBy } from '../../../core/group-by.js';
 import { UnavailableError } from '../../../client/rpc/rpc-client.js';
+import { groupBy } from '../../../core/group-by.js';
 import type { LookupResponse, ReplicaSet } from '../../../proto/generated/master.js';
 import type { SealedStatus } from '../../../proto/generated/sealed.js';
 import type { HoldingReport, Manifest, ServerReport } from '../../../proto/generated/volume.js';
