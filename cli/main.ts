@@ -4,6 +4,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { keepTicksFast } from './fast-ticks.js';
+import { boundHeapGrowth } from './heap-growth.js';
 import { oneLine, reportFailure } from './lifecycle.js';
 import { addTlsFlags } from './tls-flags.js';
 
@@ -62,6 +63,7 @@ async function buildProgram(wanted: string | undefined): Promise<Command> {
 }
 
 keepTicksFast();
+boundHeapGrowth();
 try {
   const program = await buildProgram(process.argv[2]);
   await program.parseAsync();

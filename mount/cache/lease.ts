@@ -38,6 +38,7 @@ export class Lease {
   refusedUntilMs = 0;
   /** Entries have had to make way, as in a directory that is larger than the cache. */
   hasShed = false;
+  pagesListed = 0;
 
   readonly inodes = new Set<CachedInode>();
   listing: Listing | undefined;

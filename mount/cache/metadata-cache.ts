@@ -137,7 +137,9 @@ export class MetadataCache {
   /** A page that lacks unshipped entries is not a listing, though each of its entries is still true. */
   private extendListing({ directory, after, last }: Page, entries: readonly Entry[]): void {
     const lease = this.leases.get(directory);
-    if (!lease || !this.isShipped({ sequence: lease.entrySequence })) return;
+    if (!lease) return;
+    lease.pagesListed++;
+    if (!this.isShipped({ sequence: lease.entrySequence })) return;
     if (!lease.listing?.covers(after)) lease.listing = new Listing(after);
     lease.listing.through = last ? Infinity : Math.max(lease.listing.through, entries.at(-1)?.number ?? 0);
   }

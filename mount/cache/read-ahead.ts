@@ -56,11 +56,20 @@ const WALK_GAP_MS = 100;
 const WALK_LENGTH = 3;
 const REFETCH_AFTER_MS = 10_000;
 
+/** When a group was fetched, and how many pages of its directory had been listed by then. */
+interface Fetch {
+  readonly atMs: number;
+  readonly pagesListed: number;
+}
+
 export class NeighbourReadAhead {
   private lastMs = -Infinity;
   private streak = 0;
-  /** When each group of a directory was fetched. */
-  private readonly fetchedMs = new WeakMap<Lease, Map<number, number>>();
+  /** The groups of each directory, by their entry numbers and by their inode numbers. */
+  private readonly fetches = {
+    entries: new WeakMap<Lease, Map<number, Fetch>>(),
+    inodes: new WeakMap<Lease, Map<number, Fetch>>(),
+  };
 
   constructor(
     private readonly cache: MetadataCache,
@@ -72,23 +81,41 @@ export class NeighbourReadAhead {
     const nowMs = monotonicMs();
     this.streak = nowMs - this.lastMs < WALK_GAP_MS ? this.streak + 1 : 1;
     this.lastMs = nowMs;
-    const number = lease.listing && lease.entry(nameOf(inode.name))?.number;
-    if (this.streak < WALK_LENGTH || !number) return;
-    const group = Math.floor((number - 1) / GROUP_ENTRIES);
-    this.fetchGroup(lease, group, nowMs);
-    this.fetchGroup(lease, group + 1, nowMs);
+    if (this.streak < WALK_LENGTH) return;
+    const { listing } = lease;
+    const number = listing && lease.entry(nameOf(inode.name))?.number;
+    if (number && listing.covers(number - 1)) {
+      for (const after of this.dueGroups('entries', lease, number)) {
+        for (const { ino } of listing.page(after, GROUP_ENTRIES)) this.fetch(this.cache.peek(ino));
+      }
+    } else if (lease.hasShed) {
+      // The directory has outgrown its listing. Files that were made together have close inode numbers.
+      for (const after of this.dueGroups('inodes', lease, inode.ino)) {
+        for (let ino = after + 1; ino <= after + GROUP_ENTRIES; ino++) {
+          const cached = this.cache.peek(ino);
+          if (cached?.lease === lease) this.fetch(cached);
+        }
+      }
+    }
   }
 
-  private fetchGroup(lease: Lease, group: number, nowMs: number): void {
-    let groups = this.fetchedMs.get(lease);
-    if (!groups) this.fetchedMs.set(lease, (groups = new Map<number, number>()));
-    if (nowMs - (groups.get(group) ?? -Infinity) < REFETCH_AFTER_MS) return;
-    groups.set(group, nowMs);
-    for (const { ino } of lease.listing?.page(group * GROUP_ENTRIES, GROUP_ENTRIES) ?? []) {
-      const inode = this.cache.peek(ino)?.inode;
-      if (!inode || inode.size > SMALL_FILE_BYTES) continue;
-      for (const extent of inode.extents) if (this.blocks.isWorthLoading(extent)) this.blocks.prefetch(extent);
-    }
+  /** Of the group that `number` is in and the next, those to fetch now, each as the number before its first. */
+  private dueGroups(order: 'entries' | 'inodes', lease: Lease, number: number): number[] {
+    const { pagesListed } = lease;
+    let fetches = this.fetches[order].get(lease);
+    if (!fetches) this.fetches[order].set(lease, (fetches = new Map<number, Fetch>()));
+    const own = number - 1 - ((number - 1) % GROUP_ENTRIES);
+    const due = [own, own + GROUP_ENTRIES].filter((after) => {
+      const last = fetches.get(after);
+      return last?.pagesListed !== pagesListed || this.lastMs - last.atMs >= REFETCH_AFTER_MS;
+    });
+    for (const after of due) fetches.set(after, { atMs: this.lastMs, pagesListed });
+    return due;
+  }
+
+  private fetch(cached: CachedInode | undefined): void {
+    if (!cached || cached.inode.size > SMALL_FILE_BYTES) return;
+    for (const extent of cached.inode.extents) if (this.blocks.isWorthLoading(extent)) this.blocks.prefetch(extent);
   }
 }
 
