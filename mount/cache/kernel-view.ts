@@ -35,8 +35,8 @@ export class KernelView {
     await this.kernel?.dropAttributes(ino);
   }
 
-  async dropPages(ino: number): Promise<void> {
-    await this.kernel?.dropPages(ino);
+  async dropPages(ino: number, fromOffset?: number): Promise<void> {
+    await this.kernel?.dropPages(ino, fromOffset);
   }
 
   /** How long the kernel may cache something that rests on `lease` and, for a name, on its directory's. */

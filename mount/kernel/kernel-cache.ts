@@ -36,8 +36,10 @@ export class FuseKernelCache implements KernelCache {
     return this.send(message);
   }
 
-  dropPages(ino: number): Promise<void> {
-    return this.sendInLine(ino, this.message(Notification.INVAL_INODE, ino, 24));
+  dropPages(ino: number, fromOffset = 0): Promise<void> {
+    const message = this.message(Notification.INVAL_INODE, ino, 24);
+    putUint64(viewOf(message), REPLY_HEADER_BYTES + 8, fromOffset);
+    return this.sendInLine(ino, message);
   }
 
   private message(code: number, ino: number, bodyBytes: number): Buffer {

@@ -103,8 +103,8 @@ export interface FileSystemUsage {
 export interface KernelCache {
   dropEntry(parent: number, name: Name): Promise<void>;
   dropAttributes(ino: number): Promise<void>;
-  /** Drops the attributes too. */
-  dropPages(ino: number): Promise<void>;
+  /** Those from the offset on, or else all. Drops the attributes too. */
+  dropPages(ino: number, fromOffset?: number): Promise<void>;
 }
 
 export interface FileSystem {

@@ -83,12 +83,13 @@ export class FileOperations {
 
   async write(id: number, offset: number, data: Buffer, { append, dropPrivileges }: WriteFlags): Promise<void> {
     const { cache, attributes, quotas } = this.parts;
-    const { file } = this.use(id);
+    const { file, directIo } = this.use(id);
     const inode = cache.peek(file.ino)?.inode;
     if (inode && attributes.isPrivileged(inode)) await attributes.dropPrivileges(inode, dropPrivileges);
     const at = append ? undefined : offset;
     const fits = !inode?.realm || (await quotas.take(inode.realm, data.length, file.writer.dirty?.bytes ?? 0));
     await (fits ? file.writer.write(at, data) : file.writer.writeAlone(at, data));
+    if (directIo && append) await this.dropBypassedPages(file, offset);
   }
 
   async flush(id: number, lockOwner: bigint): Promise<void> {
@@ -164,6 +165,16 @@ export class FileOperations {
     }
   }
 
+  /**
+   * The kernel's page at the old end of the file has zeros where the append went. Before Linux 6.6 the kernel keeps it,
+   * and later ones drop it only ahead of the write, when a reader can still bring it back.
+   */
+  private async dropBypassedPages({ ino, handles }: OpenFile, offset: number): Promise<void> {
+    const { kernel, pages } = this.parts;
+    if ([...handles].some(({ directIo }) => !directIo)) await kernel.dropPages(ino, offset);
+    else pages.forget(ino);
+  }
+
   private isNameless({ ino }: OpenFile): boolean {
     return this.parts.cache.peek(ino)?.inode.nlink === 0;
   }
@@ -185,9 +196,9 @@ export class FileOperations {
   private openHandle({ inode }: CachedInode, flags: number): OpenedFile {
     const { openFiles, pages, kernelWriteback } = this.parts;
     const writable = (flags & (O_WRONLY | O_RDWR)) !== 0;
-    const handle = openFiles.addHandle(openFiles.enter(inode), writable);
     // The kernel would take an append's offset from a size that another mount may have changed.
     const directIo = writable && (flags & O_APPEND) !== 0 && !kernelWriteback;
+    const handle = openFiles.addHandle(openFiles.enter(inode), writable, directIo);
     const keepPages = pages.match(inode.ino, inode.layoutVersion);
     if (!keepPages) handle.droppedPagesAt = inode.layoutVersion;
     return { handle: handle.id, keepPages, directIo };

@@ -27,6 +27,17 @@ describeOnEachDriver('file contents on a mount', (rig, isNative) => {
       equal(read('log'), b'123')
     `));
 
+  it('shows each append to a reader that has the end cached, and keeps a store to the mapped page', () =>
+    rig.python(`
+      write('mapped-log', b'start')
+      reader, log = os.open('mapped-log', os.O_RDWR), os.open('mapped-log', os.O_WRONLY | os.O_APPEND)
+      with mmap.mmap(reader, 5) as mapped:
+          for number in range(1, 50):
+              mapped[0] = number
+              os.write(log, b'more')
+              equal(os.pread(reader, 4096, 0), bytes([number]) + b'tart' + b'more' * number)
+    `));
+
   it('keeps an unlinked file working while it is open, and out of its directory', () =>
     rig.python(`
       fd = os.open('gone', os.O_RDWR | os.O_CREAT)

@@ -5,7 +5,7 @@ import { sleep } from '../../core/clock.js';
 import { Inode } from '../../proto/generated/namespace.js';
 import { INODES, numberKey } from '../../server/filer/storage/tables.js';
 import { audit } from '../support/sim/audit.js';
-import { O_APPEND, O_CREAT, O_EXCL, O_RDWR, O_WRONLY, S_IFREG } from '../support/sim/sim-mount.js';
+import { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_RDWR, O_WRONLY, S_IFREG } from '../support/sim/sim-mount.js';
 import { scenario, type World } from '../support/sim/world.js';
 
 const PAST_LEASE_MS = 20_000;
@@ -428,6 +428,20 @@ describe('opening', () => {
     await file.write(0, Buffer.from('a\n'));
     await b.writeFile('/d/log', 'b\n', O_WRONLY | O_APPEND);
     assert.equal(String(await file.read(0, 10)), 'b\na\n');
+  });
+
+  scenario("for append leaves no reader the kernel's page with the old end", async (world) => {
+    const a = await world.mount();
+    const dropped: number[][] = [];
+    const ignore = async () => {};
+    const dropPages = async (ino: number, from = 0) => void dropped.push([ino, from]);
+    a.fs.attachKernel({ dropEntry: ignore, dropAttributes: ignore, dropPages });
+    await a.writeFile('/log', 'one');
+    await a.writeFile('/log', 'two', O_WRONLY | O_APPEND);
+    const ino = await a.resolve('/log');
+    assert.deepEqual([(await a.fs.open(ino, O_RDONLY)).keepPages, dropped], [false, []]);
+    await (await a.open('/log', O_WRONLY | O_APPEND)).write(6, Buffer.from('three'));
+    assert.deepEqual(dropped, [[ino, 6]]);
   });
 
   scenario('a name that another client has just made sends the kernel back to check permissions', async (world) => {
