@@ -1,5 +1,4 @@
-// Guesses what is read next: more of a file that is read in order, the neighbours of small files, and more of a
-// directory that is too large to cache.
+// Guesses what is read next: more of a file that is read in order, and the neighbours of small files.
 
 import { monotonicMs } from '../../core/clock.js';
 import { clipped, endOf, type ExtentMap } from '../../core/extent-map.js';
@@ -116,25 +115,5 @@ export class NeighbourReadAhead {
   private fetch(cached: CachedInode | undefined): void {
     if (!cached || cached.inode.size > SMALL_FILE_BYTES) return;
     for (const extent of cached.inode.extents) if (this.blocks.isWorthLoading(extent)) this.blocks.prefetch(extent);
-  }
-}
-
-const PAGE_WALK = { rememberedMisses: 32, missesInPage: 4 };
-
-/** Notices when lookups keep missing in one page of a directory whose entries the cache could not keep. */
-export class PageWalks {
-  private readonly missedPages = new WeakMap<Lease, number[]>();
-
-  constructor(private readonly pageEntries: number) {}
-
-  /** The entry number after which a page is worth listing, if one is. */
-  noteMiss(lease: Lease, entryNumber: number): number | undefined {
-    if (!lease.hasShed || entryNumber === 0) return undefined;
-    const page = Math.floor((entryNumber - 1) / this.pageEntries);
-    const missed = [page, ...(this.missedPages.get(lease) ?? [])].slice(0, PAGE_WALK.rememberedMisses);
-    const others = missed.filter((other) => other !== page);
-    const isWalked = missed.length - others.length >= PAGE_WALK.missesInPage;
-    this.missedPages.set(lease, isWalked ? others : missed);
-    return isWalked ? page * this.pageEntries : undefined;
   }
 }

@@ -11,7 +11,7 @@ import { bytesOf, type Name } from '../../core/names.js';
 import { ABSENT, type CachedInode } from '../cache/lease.js';
 import type { CachedEntry } from '../cache/listing.js';
 import { extentsOf, type MetadataCache } from '../cache/metadata-cache.js';
-import { PageWalks } from '../cache/read-ahead.js';
+import { PageWalks } from '../cache/page-walks.js';
 import type { Shipper } from '../writeback/shipper.js';
 
 const PAGE_ENTRIES = 1024;
@@ -22,6 +22,7 @@ export class Metadata {
   hits = 0;
   misses = 0;
   private readonly walks = new PageWalks(PAGE_ENTRIES);
+  private readonly pagesOnTheirWay = new Map<string, Promise<unknown>>();
 
   constructor(
     private readonly session: FilerSession,
@@ -40,7 +41,7 @@ export class Metadata {
   async entry(parent: number, name: Name): Promise<Readonly<CachedEntry>> {
     try {
       return await this.obtain(
-        () => this.cache.lease(parent)?.entry(name),
+        () => this.cachedEntry(parent, name),
         () => this.lookUp(parent, name),
       );
     } catch (error) {
@@ -58,11 +59,12 @@ export class Metadata {
       if (!listing?.covers(after)) return void (from = after);
       const page = listing.page(after, limit);
       from = listing.through;
+      if (page.length > 0 && from - after <= PAGE_ENTRIES) this.listAhead(directory, from);
       return page.length > 0 || listing.through === Infinity ? page : undefined;
     };
     return this.obtain(find, async () => {
       await this.shipper.flush(this.cache.leases.get(directory)?.entrySequence ?? 0);
-      await this.session.call({ $case: 'list', value: { directory, after: from, limit: PAGE_ENTRIES } });
+      await this.list(directory, from);
     });
   }
 
@@ -101,12 +103,35 @@ export class Metadata {
     if (cached && this.cache.isShipped(cached)) this.cache.forget(cached);
   }
 
+  private cachedEntry(directory: number, name: Name): Readonly<CachedEntry> | undefined {
+    const lease = this.cache.lease(directory);
+    const entry = lease?.entry(name);
+    const after = lease?.hasShed && entry?.ino ? this.walks.noteHit(lease, entry.number) : undefined;
+    if (after !== undefined) this.listAhead(directory, after);
+    return entry;
+  }
+
   private async lookUp(directory: number, name: Name): Promise<void> {
     await this.session.call({ $case: 'lookup', value: { parent: directory, name: bytesOf(name) } });
     const lease = this.cache.lease(directory);
     const after = lease && this.walks.noteMiss(lease, lease.entry(name)?.number ?? 0);
-    if (after !== undefined)
-      await this.session.call({ $case: 'list', value: { directory, after, limit: PAGE_ENTRIES } });
+    if (after !== undefined) await this.list(directory, after);
+  }
+
+  private list(directory: number, after: number): Promise<unknown> {
+    const id = `${directory} ${after}`;
+    const page =
+      this.pagesOnTheirWay.get(id) ??
+      this.session
+        .call({ $case: 'list', value: { directory, after, limit: PAGE_ENTRIES } })
+        .finally(() => this.pagesOnTheirWay.delete(id));
+    this.pagesOnTheirWay.set(id, page);
+    return page;
+  }
+
+  /** Whoever needs the page learns of a failure by asking for it. */
+  private listAhead(directory: number, after: number): void {
+    this.list(directory, after).catch(() => {});
   }
 
   private async obtain<T>(find: () => T | undefined, fetch: () => Promise<unknown>): Promise<T> {

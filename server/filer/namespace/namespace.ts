@@ -20,6 +20,10 @@ import { ChangeRecorder } from './change-recorder.js';
 import { ExtentStore, type ExtentCache } from './extent-store.js';
 import { asDirectory, nextInodes } from './prefetch.js';
 
+const MAX_CACHED_ENTRIES = 2048;
+/** Read together. Each may have a mebibyte of xattrs. */
+const SKIMMED_INODES = 256;
+
 export class Namespace {
   readonly ledger: BlobLedger;
   readonly extents: ExtentStore;
@@ -79,11 +83,27 @@ export class Namespace {
 
   /** Entries in listing order, after the one numbered `after`. */
   async list(directory: number, after: number, limit: number): Promise<Entry[]> {
-    this.touchedDomains.add(directory);
-    const from = numberKey(directory) + numberKey(after + 1);
-    const rows = await this.transaction.scan(LISTINGS, from, numberKey(directory + 1), limit);
-    await this.transaction.prefetch(() => rows.map(([, { ino }]) => [INODES, numberKey(ino)]));
-    return rows.map(([, entry]) => entry);
+    const entries = await this.entriesAfter(directory, after, limit);
+    await this.transaction.prefetch(() => entries.map(({ ino }) => [INODES, numberKey(ino)]));
+    return entries;
+  }
+
+  /** As {@link list}, with each entry's inode. Those of a large directory would only flush the cache, and pass it by. */
+  async *listInodes(directory: Inode, after: number, limit: number): AsyncGenerator<[Entry, Inode]> {
+    if (directory.entryCount <= MAX_CACHED_ENTRIES) {
+      for (const entry of await this.list(directory.ino, after, limit)) yield [entry, await this.existing(entry.ino)];
+      return;
+    }
+    for (const entries = await this.entriesAfter(directory.ino, after, limit); entries.length > 0;) {
+      const batch = entries.splice(0, SKIMMED_INODES);
+      const keys = batch.map(({ ino }) => numberKey(ino));
+      const inodes = await this.transaction.skim(INODES, keys);
+      for (const [index, entry] of batch.entries()) {
+        const inode = inodes[index] ?? (await this.existing(entry.ino));
+        this.touchedDomains.add(domainOf(inode));
+        yield [entry, inode];
+      }
+    }
   }
 
   async newIno(): Promise<number> {
@@ -140,6 +160,13 @@ export class Namespace {
   async finish(origin: string, reservations: readonly Reservation[]): Promise<void> {
     await this.ledger.settle(reservations);
     await this.recorder.finish(origin);
+  }
+
+  private async entriesAfter(directory: number, after: number, limit: number): Promise<Entry[]> {
+    this.touchedDomains.add(directory);
+    const from = numberKey(directory) + numberKey(after + 1);
+    const rows = await this.transaction.scan(LISTINGS, from, numberKey(directory + 1), limit);
+    return rows.map(([, entry]) => entry);
   }
 
   private removeEntry(entry: Entry): void {

@@ -36,17 +36,17 @@ export async function lookup(namespace: Namespace, { parent, name }: Lookup): Pr
 export async function list(namespace: Namespace, { directory, after, limit }: List): Promise<Facts> {
   const self = await directoryAt(namespace, directory);
   const wanted = Math.min(Math.max(limit, 1), MAX_PAGE_ENTRIES);
-  const found = self.entryCount === 0 ? [] : await namespace.list(directory, after, wanted + 1);
   const facts = factsOf([self]);
+  const page = (last: boolean): Facts => ({ ...facts, page: { directory, after, last } });
+  if (self.entryCount === 0) return page(true);
   let xattrBytes = 0;
-  for (const entry of found) {
-    if (facts.entries.length === wanted || xattrBytes > MAX_PAGE_XATTR_BYTES) break;
-    const inode = await namespace.existing(entry.ino);
+  for await (const [entry, inode] of namespace.listInodes(self, after, wanted + 1)) {
+    if (facts.entries.length === wanted || xattrBytes > MAX_PAGE_XATTR_BYTES) return page(false);
     for (const { name, value } of inode.xattrs) xattrBytes += name.length + value.length;
     facts.entries.push(entry);
     facts.inodes.push(inode);
   }
-  return { ...facts, page: { directory, after, last: facts.entries.length === found.length } };
+  return page(true);
 }
 
 export async function extentPage(namespace: Namespace, inode: Inode, { offset }: GetExtents): Promise<ExtentPage> {

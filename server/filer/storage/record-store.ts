@@ -56,7 +56,7 @@ export class RecordStore {
 
   /** `key` includes the table's prefix. */
   peek<T>(table: Table<T>, key: Key, ahead?: ReadAhead): T | undefined {
-    const slot = this.staged.writes.get(key) ?? this.committing?.writes.get(key) ?? this.cache.get(key);
+    const slot = this.inMemory(key);
     if (slot) return slot.value as T | undefined;
     if (!this.store.getSync) throw new NotLoaded(() => this.load(table, key, ahead));
     const bytes = this.store.getSync(key);
@@ -76,6 +76,18 @@ export class RecordStore {
     const values = await this.store.getMany([...missing.keys()]);
     let index = 0;
     for (const [key, table] of missing) this.remember(table, key, values[index++]);
+  }
+
+  /** For more records than the cache should hold: those that it lacks are read together, and are not kept. */
+  async skim<T>(table: Table<T>, keys: readonly Key[]): Promise<(T | undefined)[]> {
+    const slots = keys.map((key) => this.inMemory(key));
+    const loaded = await this.store.getMany(keys.filter((_, index) => !slots[index]));
+    let next = 0;
+    return slots.map((slot) => {
+      if (slot) return slot.value as T | undefined;
+      const bytes = loaded[next++];
+      return bytes && table.codec.decode(bytes);
+    });
   }
 
   /** What is committed. The keys include the table's prefix. */
@@ -98,6 +110,10 @@ export class RecordStore {
 
   committed(): Promise<void> {
     return new Promise((resolve) => this.afterCommit(resolve));
+  }
+
+  private inMemory(key: Key): Slot | undefined {
+    return this.staged.writes.get(key) ?? this.committing?.writes.get(key) ?? this.cache.get(key);
   }
 
   private async load(table: Table<unknown>, key: Key, ahead: ReadAhead | undefined): Promise<void> {

@@ -40,6 +40,13 @@ export class Transaction {
     return this.records.prefetch(wanted);
   }
 
+  /** As {@link get} for each key, but the records are not cached. */
+  async skim<T>(table: Table<T>, keys: readonly Key[]): Promise<(T | undefined)[]> {
+    const fullKeys = keys.map((key) => table.prefix + key);
+    const values = await this.records.skim(table, fullKeys);
+    return fullKeys.map((key, index) => (this.writes.get(key) ?? { value: values[index] }).value as T | undefined);
+  }
+
   /** Up to `limit` records with `from <= key < to`, in order, this transaction's own included. */
   async scan<T>(table: Table<T>, from: Key, to: Key, limit = Infinity): Promise<[Key, T][]> {
     const range = { from: table.prefix + from, to: table.prefix + to };
