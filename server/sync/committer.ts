@@ -14,7 +14,7 @@ import type { Finding, PathEdit } from '../../proto/generated/trees.js';
 import { MIN_SHARED_BYTES, type Agreement, type Agreements } from './agreements.js';
 import type { Delivery } from './copier.js';
 import type { Verdict } from './decide.js';
-import { markOf, type Mark } from './marks.js';
+import { contentOf, markOf, type Mark } from './marks.js';
 import type { Records } from './records.js';
 import type { Todo, TodoList } from './todo-list.js';
 import { otherSide, pairOf, SIDES, type Pair, type Side, type Tree } from './tree.js';
@@ -128,6 +128,14 @@ export function sourceOf({ findings, verdict }: Step): Inode | undefined {
   return 'to' in verdict ? findings[otherSide(verdict.to)].inode : undefined;
 }
 
+/** What the changed side is to hold. */
+function wantedOf(change: Change): Inode | undefined {
+  const { verdict, findings } = change;
+  const source = sourceOf(change);
+  const keepsFolder = 'keepsFolder' in verdict && verdict.keepsFolder;
+  return source && keepsFolder ? { ...source, object: findings[verdict.to].inode?.object } : source;
+}
+
 function agreementOf(marks: Pair<Mark>, inode: Inode, inos: Pair<number>): Agreement {
   const isWorthSharing = isRegular(inode) && inode.size >= MIN_SHARED_BYTES && marks[0].content === marks[1].content;
   return isWorthSharing ? { marks, inos } : { marks };
@@ -135,22 +143,23 @@ function agreementOf(marks: Pair<Mark>, inode: Inode, inos: Pair<number>): Agree
 
 function intentOf(change: Change): Intent {
   const { to, action } = change.verdict;
-  const [source, target] = [sourceOf(change), change.findings[to].inode];
+  const [source, wanted, target] = [sourceOf(change), wantedOf(change), change.findings[to].inode];
   const mark = source && markOf(source);
+  let copy = wanted === source ? mark : wanted && markOf(wanted);
   // Files with the same bytes may have different data versions, and keep them.
-  const copy = mark && target && action === 'attributes' ? { ...mark, content: markOf(target).content } : mark;
+  if (copy && target && action === 'attributes') copy = { ...copy, content: contentOf(target) };
   const marks = mark && copy && pairOf((side) => (side === to ? copy : mark));
   return { path: change.todo.path, to, marks, onlyAttributes: action === 'attributes' };
 }
 
 function editOf(change: Change, tree: Tree): PathEdit {
   const { todo, verdict, findings, delivery, keptAt } = change;
-  const [source, target] = [sourceOf(change), findings[verdict.to].inode];
+  const [wanted, target] = [wantedOf(change), findings[verdict.to].inode];
   return {
     path: bytesOf(tree.absolute(todo.path)),
     expected: target && { ino: target.ino, dataVersion: target.dataVersion },
     keepAs: keptAt === undefined ? NO_NAME : bytesOf(baseNameOf(keptAt)),
-    inode: source && Object.assign(copyOf(source), { extents: delivery?.extents ?? [] }),
+    inode: wanted && Object.assign(copyOf(wanted), { extents: delivery?.extents ?? [] }),
     onlyAttributes: verdict.action === 'attributes',
     share: delivery?.share,
   };

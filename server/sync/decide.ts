@@ -5,8 +5,8 @@
  */
 import { isDirectory } from '../../core/namespace/inodes.js';
 import type { Inode } from '../../proto/generated/namespace.js';
-import { attributesOf, contentOf, type Mark } from './marks.js';
-import { otherSide, type Pair, type Side } from './tree.js';
+import { attributesOf, contentOf, folderEtagOf, type Mark } from './marks.js';
+import { otherSide, SIDES, type Pair, type Side } from './tree.js';
 
 export type Verdict =
   /** The sides hold the same. */
@@ -14,7 +14,12 @@ export type Verdict =
   /** Neither side has it, or it is the destination's own. */
   | { readonly action: 'forget' }
   /** Each makes the side `to` as the other is. `keep` is `copy`, with what was there kept under another name. */
-  | { readonly action: 'copy' | 'keep' | 'attributes' | 'remove'; readonly to: Side };
+  | {
+      readonly action: 'copy' | 'keep' | 'attributes' | 'remove';
+      readonly to: Side;
+      /** The directory there stays the S3 object that it is. */
+      readonly keepsFolder?: boolean;
+    };
 
 export interface Situation {
   readonly found: Pair<Inode | undefined>;
@@ -37,11 +42,20 @@ export function decide({ found: [a, b], agreed, bothWays }: Situation): Verdict 
 }
 
 /** For two that have the same content. */
-export function decideAttributes([a, b]: Pair<Inode>, agreed: Pair<Mark> | undefined, bothWays: boolean): Verdict {
+export function decideAttributes(found: Pair<Inode>, agreed: Pair<Mark> | undefined, bothWays: boolean): Verdict {
+  const [a, b] = found;
   const [ofA, ofB] = [attributesOf(a), attributesOf(b)];
   const news: Pair<boolean> = [ofA !== agreed?.[0].attributes, ofB !== agreed?.[1].attributes];
   if (ofA === ofB || !news.includes(true)) return { action: 'agree' };
-  return { action: 'attributes', to: bothWays ? otherSide(winnerOf(news, () => b.ctimeNs > a.ctimeNs)) : 1 };
+  const holder = SIDES.find((side) => hasOwnFolder(found, agreed, side));
+  if (!bothWays) return { action: 'attributes', to: 1, keepsFolder: holder === 1 };
+  return { action: 'attributes', to: otherSide(holder ?? winnerOf(news, () => b.ctimeNs > a.ctimeNs)) };
+}
+
+/** Whether the side has a folder object that the other lacks, and cannot have deleted. */
+function hasOwnFolder(found: Pair<Inode>, agreed: Pair<Mark> | undefined, side: Side): boolean {
+  const [etag, other] = [folderEtagOf(found[side]), otherSide(side)];
+  return etag !== undefined && folderEtagOf(found[other]) === undefined && agreed?.[other].folderEtag !== etag;
 }
 
 function winnerOf(news: Pair<boolean>, secondPrevails: () => boolean): Side {

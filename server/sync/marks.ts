@@ -8,6 +8,8 @@ import type { Inode } from '../../proto/generated/namespace.js';
 export interface Mark {
   readonly content: string;
   readonly attributes: string;
+  /** Of a directory that is an S3 object. */
+  readonly folderEtag?: string;
 }
 
 export const DIRECTORY = 'directory';
@@ -24,7 +26,7 @@ export function contentOf(inode: Inode): string {
  */
 export function attributesOf(inode: Inode): string {
   const { mode, uid, gid, mtimeNs, xattrs } = inode;
-  const basics = `${mode}:${uid}:${gid}:${isDirectory(inode) ? (infoOf(inode)?.etag ?? '') : mtimeNs}`;
+  const basics = `${mode}:${uid}:${gid}:${isDirectory(inode) ? (folderEtagOf(inode) ?? '') : mtimeNs}`;
   if (xattrs.length === 0) return basics;
   const hash = createHash('sha256');
   for (const { name, value } of xattrs.toSorted((a, b) => a.name.compare(b.name))) {
@@ -33,6 +35,10 @@ export function attributesOf(inode: Inode): string {
   return `${basics}:${hash.digest('base64').slice(0, 22)}`;
 }
 
+export function folderEtagOf(inode: Inode): string | undefined {
+  return isDirectory(inode) ? infoOf(inode)?.etag : undefined;
+}
+
 export function markOf(inode: Inode): Mark {
-  return { content: contentOf(inode), attributes: attributesOf(inode) };
+  return { content: contentOf(inode), attributes: attributesOf(inode), folderEtag: folderEtagOf(inode) };
 }

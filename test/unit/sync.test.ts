@@ -212,6 +212,20 @@ describe('sync', () => {
     assert.equal(await objectOnB(), undefined);
   });
 
+  for (const bothWays of [true, false]) {
+    it(`keeps a folder object that the other side never had, ${bothWays ? 'both ways' : 'one way'}`, async () => {
+      const m = await mirror({ bothWays });
+      await m.b.write('/d/theirs', 'text');
+      await m.b.set('/d', { object: ObjectInfo.create({ etag: 'of own', body: Buffer.from('own') }) });
+      await m.a.write('/d/ours', 'text');
+      await m.once();
+      await m.a.set('/d', { mode: 0o700 });
+      await m.once();
+      const [a, b] = [await m.a.stat('/d'), await m.b.stat('/d')];
+      assert.deepEqual([infoOf(a)?.etag, infoOf(b)?.etag, b.mode], [bothWays ? 'of own' : undefined, 'of own', a.mode]);
+    });
+  }
+
   it('goes on past a file that it cannot read, and reports it', async () => {
     const m = await mirror();
     for (const path of ['/lost', '/sound']) await m.a.write(path, path);
