@@ -107,8 +107,12 @@ export function dataOperations(fs: FileSystem, writers: Writers, features: numbe
       } finally {
         inbox.giveBack(data);
       }
-      // The kernel follows an O_SYNC write with an FSYNC, except on a handle that bypasses its cache.
-      if (openFlags & O_DSYNC && writers.get(handle)?.directIo) await fs.fsync(handle);
+      if (!(writeFlags & WriteFlag.CACHE) && writers.get(handle)?.directIo) {
+        // Only now that the inbox has its room back, as this can wait for a READ that is yet to be taken.
+        await fs.wroteDirectly(handle, offset);
+        // The kernel follows an O_SYNC write with an FSYNC, except on a handle that bypasses its cache.
+        if (openFlags & O_DSYNC) await fs.fsync(handle);
+      }
       request.replySize(length);
     },
 

@@ -142,6 +142,8 @@ export interface FileSystem {
   read(handle: number, offset: number, into: Buffer): Promise<number>;
   /** Writes all of `data`, which must stay unchanged until the call settles. */
   write(handle: number, offset: number, data: Buffer, flags: WriteFlags): Promise<void>;
+  /** Follows a write that passed the kernel's pages by, before its caller is answered. */
+  wroteDirectly(handle: number, offset: number): Promise<void>;
   /** A close(2): acknowledges the written bytes, and ends the owner's fcntl locks. */
   flush(handle: number, lockOwner: bigint): Promise<void>;
   fsync(handle: number): Promise<void>;

@@ -83,13 +83,27 @@ export class FileOperations {
 
   async write(id: number, offset: number, data: Buffer, { append, dropPrivileges }: WriteFlags): Promise<void> {
     const { cache, attributes, quotas } = this.parts;
-    const { file, directIo } = this.use(id);
+    const { file } = this.use(id);
     const inode = cache.peek(file.ino)?.inode;
     if (inode && attributes.isPrivileged(inode)) await attributes.dropPrivileges(inode, dropPrivileges);
     const at = append ? undefined : offset;
     const fits = !inode?.realm || (await quotas.take(inode.realm, data.length, file.writer.dirty?.bytes ?? 0));
     await (fits ? file.writer.write(at, data) : file.writer.writeAlone(at, data));
-    if (directIo && append) await this.dropBypassedPages(file, offset);
+  }
+
+  /**
+   * The kernel's page at the old end of the file has zeros where an append went. Before Linux 6.6 the kernel keeps it,
+   * and later ones drop it only ahead of the write, when a reader can still bring it back.
+   */
+  async wroteDirectly(id: number, offset: number): Promise<void> {
+    const { openFiles, kernel, pages, log } = this.parts;
+    const { ino, handles } = openFiles.handle(id).file;
+    if (![...handles].some(({ usesPages }) => usesPages)) return pages.forget(ino);
+    await kernel.dropPages(ino, offset).catch((error: unknown) => {
+      // The write has taken effect, and one that failed would be made again.
+      log.warn({ ino }, `cannot drop the pages that a write passed by: ${messageOf(error)}`);
+      pages.forget(ino);
+    });
   }
 
   async flush(id: number, lockOwner: bigint): Promise<void> {
@@ -165,16 +179,6 @@ export class FileOperations {
     }
   }
 
-  /**
-   * The kernel's page at the old end of the file has zeros where the append went. Before Linux 6.6 the kernel keeps it,
-   * and later ones drop it only ahead of the write, when a reader can still bring it back.
-   */
-  private async dropBypassedPages({ ino, handles }: OpenFile, offset: number): Promise<void> {
-    const { kernel, pages } = this.parts;
-    if ([...handles].some(({ directIo }) => !directIo)) await kernel.dropPages(ino, offset);
-    else pages.forget(ino);
-  }
-
   private isNameless({ ino }: OpenFile): boolean {
     return this.parts.cache.peek(ino)?.inode.nlink === 0;
   }
@@ -198,9 +202,10 @@ export class FileOperations {
     const writable = (flags & (O_WRONLY | O_RDWR)) !== 0;
     // The kernel would take an append's offset from a size that another mount may have changed.
     const directIo = writable && (flags & O_APPEND) !== 0 && !kernelWriteback;
-    const handle = openFiles.addHandle(openFiles.enter(inode), writable, directIo);
+    const usesPages = !directIo || (flags & O_RDWR) !== 0;
+    const handle = openFiles.addHandle(openFiles.enter(inode), writable, usesPages);
     const keepPages = pages.match(inode.ino, inode.layoutVersion);
-    if (!keepPages) handle.droppedPagesAt = inode.layoutVersion;
+    if (!keepPages && usesPages) handle.droppedPagesAt = inode.layoutVersion;
     return { handle: handle.id, keepPages, directIo };
   }
 }

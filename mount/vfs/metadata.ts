@@ -55,11 +55,13 @@ export class Metadata {
   entries(directory: number, after: number, limit: number): Promise<CachedEntry[]> {
     let from = after;
     const find = (): CachedEntry[] | undefined => {
-      const listing = this.cache.lease(directory)?.listing;
-      if (!listing?.covers(after)) return void (from = after);
+      const lease = this.cache.lease(directory);
+      const listing = lease?.listing;
+      if (!lease || !listing?.covers(after)) return void (from = after);
       const page = listing.page(after, limit);
       from = listing.through;
-      if (page.length > 0 && from - after <= PAGE_ENTRIES) this.listAhead(directory, from);
+      const isNearEnd = page.length > 0 && from - after <= PAGE_ENTRIES;
+      if (isNearEnd && this.cache.isShipped({ sequence: lease.entrySequence })) this.listAhead(directory, from);
       return page.length > 0 || listing.through === Infinity ? page : undefined;
     };
     return this.obtain(find, async () => {

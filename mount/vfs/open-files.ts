@@ -23,8 +23,8 @@ export interface Handle {
   readonly id: number;
   readonly file: OpenFile;
   readonly writable: boolean;
-  /** Its reads and writes bypass the kernel's pages. */
-  readonly directIo: boolean;
+  /** It can read or map the kernel's pages. */
+  readonly usesPages: boolean;
   readAhead: SequentialReadAhead | undefined;
   /** The layout version for which the kernel was told to drop its pages. The handle's first use shows that it has. */
   droppedPagesAt: number | undefined;
@@ -94,13 +94,13 @@ export class OpenFiles {
     if (!this.unpinned.delete(file.ino)) this.session.tell({ $case: 'unpin', value: { inos: [file.ino] } });
   }
 
-  addHandle(file: OpenFile, writable: boolean, directIo: boolean): Handle {
+  addHandle(file: OpenFile, writable: boolean, usesPages: boolean): Handle {
     const id = ++this.lastHandle;
     const handle = {
       id,
       file,
       writable,
-      directIo,
+      usesPages,
       readAhead: undefined,
       droppedPagesAt: undefined,
       lockOwners: [],

@@ -110,6 +110,8 @@ export class MemoryFileSystem {
     return data.subarray(offset, stat.size).copy(into);
   }
 
+  async wroteDirectly() {}
+
   async write(handle, offset, data, { append }) {
     const node = this.handles.get(handle);
     const end = (append ? node.stat.size : offset) + data.length;

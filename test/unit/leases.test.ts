@@ -432,16 +432,25 @@ describe('opening', () => {
 
   scenario("for append leaves no reader the kernel's page with the old end", async (world) => {
     const a = await world.mount();
-    const dropped: number[][] = [];
+    const dropped: number[] = [];
     const ignore = async () => {};
-    const dropPages = async (ino: number, from = 0) => void dropped.push([ino, from]);
+    const dropPages = async (_: number, from = 0) => void dropped.push(from);
     a.fs.attachKernel({ dropEntry: ignore, dropAttributes: ignore, dropPages });
     await a.writeFile('/log', 'one');
-    await a.writeFile('/log', 'two', O_WRONLY | O_APPEND);
     const ino = await a.resolve('/log');
-    assert.deepEqual([(await a.fs.open(ino, O_RDONLY)).keepPages, dropped], [false, []]);
-    await (await a.open('/log', O_WRONLY | O_APPEND)).write(6, Buffer.from('three'));
-    assert.deepEqual(dropped, [[ino, 6]]);
+    async function append(access: number, offset: number) {
+      const { handle } = await a.fs.open(ino, access | O_APPEND);
+      await a.fs.write(handle, offset, Buffer.from('+'), { append: true, dropPrivileges: false });
+      await a.fs.wroteDirectly(handle, offset);
+      await a.fs.release(handle);
+    }
+    await append(O_WRONLY, 3);
+    const reader = await a.fs.open(ino, O_RDONLY);
+    assert.equal(reader.keepPages, false);
+    await append(O_WRONLY, 4);
+    await a.fs.release(reader.handle);
+    await append(O_RDWR, 5);
+    assert.deepEqual(dropped, [4, 5]);
   });
 
   scenario('a name that another client has just made sends the kernel back to check permissions', async (world) => {
